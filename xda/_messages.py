@@ -48,7 +48,8 @@ def prefixed_errors(subject: str) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
-        raise ValueError(f"{subject}: {error}").with_traceback(error.__traceback__) from None
+        kind = type(error) if type(error).__init__ is ValueError.__init__ else ValueError
+        raise kind(f"{subject}: {error}").with_traceback(error.__traceback__) from None
 
 
 @contextmanager

@@ -12,7 +12,17 @@ from numpy.typing import DTypeLike
 from xda._arrays import Arrays
 from xda._cluster import in_threads, one_blas_thread
 from xda.analysis._anamorphosis import Anamorphosis, Transformed
-from xda.analysis._increments import HEIGHTS, PRIOR, Columns, Increments, StateInput, StateOutput
+from xda.analysis._bounds import NaturalBounds
+from xda.analysis._increments import (
+    GIVEN,
+    HEIGHTS,
+    PRIOR,
+    Columns,
+    Increments,
+    StateInput,
+    StateOutput,
+)
+from xda.analysis._members import MemberCheck
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Field
 from xda.inflation._base import Inflation
@@ -40,6 +50,9 @@ class PostProcessing(NamedTuple):
     rotation: np.ndarray | None = None
     bounds: Mapping[Hashable, tuple[np.floating, np.floating]] = {}
     changes: Mapping[Hashable, Anamorphosis] = {}
+    natural_bounds: Mapping[Hashable, NaturalBounds] = {}
+    #: For the lazy variables, whose members could not be checked before their chunks were read.
+    member_checks: Mapping[Hashable, MemberCheck] = {}
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,9 +160,14 @@ def update_block(
 ) -> StateOutput:
     """Return updated copies of those of a chunk's inputs that have a rule."""
     points, patch = len(block.xyz), rules[PRIOR].patch
+    given = {**inputs[PRIOR], **inputs.get(GIVEN, {})}
+    for name, check in post_processing.member_checks.items():
+        if name in given:
+            check(np.asarray(given[name]))
     flat = {
         key: {n: flattened(np.asarray(a), points, key in rules) for n, a in arrays.items()}
         for key, arrays in inputs.items()
+        if key != GIVEN
     }
     per_point = len(rows.variable) * max(len(a) for one in flat.values() for a in one.values())
     size = max(rules[PRIOR].values_at_once // per_point, 16)
@@ -181,6 +199,8 @@ def update_block(
         }
         for key in rules
     }
+    for name in post_processing.natural_bounds.keys() & arrays[PRIOR].keys():
+        post_processing.natural_bounds[name].clip(arrays[PRIOR][name], np.asarray(given[name]))
     return StateOutput(arrays, total_of(counts))
 
 

@@ -1,17 +1,17 @@
 """The observation pass on a cluster, with the observations kept on the workers by place.
 
 The user's chunks of observations are dealt into partitions, each of which lies in a few chunks of
-the state. Every partition goes through the same `Plan` as all observations otherwise would. A
-chunk of the state then gets the rules of only the partitions within its reach.
+the state. The driver takes every partition through the steps that all observations
+otherwise take together. A chunk of the state then gets the rules of only the partitions within its
+reach.
 """
 
 import re
 import uuid
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from math import prod
-from operator import attrgetter
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, TypeVar, cast
 
 import numpy as np
 import xarray as xr
@@ -22,14 +22,17 @@ from xda._messages import warn
 from xda._progress import active_client
 from xda.analysis import _partitions as tasks
 from xda.analysis._chunks import by_grid, horizontal_chunks, in_columns
+from xda.analysis._driver import Parts
 from xda.analysis._fit import Fit
-from xda.analysis._increments import PRIOR, Columns, Increments, Update
-from xda.analysis._plan import Plan
+from xda.analysis._increments import PRIOR, Columns, Increments
+from xda.analysis._observation_pass import Compared
+from xda.analysis._plan import make_plan
 from xda.analysis._setup import Setup
 from xda.geometry._layout import Layout
 from xda.geometry._space import Space
+from xda.inflation._base import Prior
 from xda.localization._localization import as_localization, bind
-from xda.observations._flags import Flag
+from xda.observations._network import Prediction
 from xda.observations._operators import has_weights
 
 if TYPE_CHECKING:
@@ -39,6 +42,8 @@ if TYPE_CHECKING:
 _IN_PARTITION = 100_000  # observations; their work takes about 0.3 GB
 _MANY = 2_000_000  # observations, from which it is worth a warning that they cannot be partitioned
 _CUBES = 256  # along the state's extent, at most
+
+_Found = TypeVar("_Found")
 
 
 def can_distribute(setup: Setup, layout: Layout, state: xr.Dataset, obs: object) -> bool:
@@ -112,96 +117,103 @@ class _OnWorkers(Increments):
         return self.empty.joined([part.near(xyz) for part in parts])
 
 
-class Distributed(NamedTuple):
-    """An analysis whose observations are on the workers."""
-
-    plan: Plan  # for a few of the observations
-    arrays: Arrays  # of the variables that changed
-    flags: np.ndarray  # how many observations have each
-    findings: dict[str, object]
-    fit: Callable[[], Fit]  # whose columns are lazy
-
-
-def analyse_on_workers(
-    setup: Setup, layout: Layout, state: xr.Dataset, obs: xr.Dataset
-) -> Distributed:
-    """Run the observation pass on the cluster, and build the lazy state pass."""
-    run = _Run(setup, layout, state, obs)
-    summaries = run.observe()
-    used = [summary for summary in summaries if summary.empty is not None]
-    flags = np.sum([summary.flags for summary in summaries], axis=0)
-    # Each kind of warning is given once, though many partitions may have it.
-    messages = {re.sub(r"[\d.]+", "", m)[:40]: m for one in summaries for m in one.warnings}
-    for message in messages.values():
-        warn(f"In one of the {len(summaries)} partitions of the observations: {message}")
-    plan, arrays = run.plan, run.arrays
-    changed: Arrays = {}
-    if used:
-        if setup.options.time_window is None:  # each partition has checked only its own times
-            extremes = xr.concat(
-                [summary.extremes for summary in used],
-                "obs",
-                data_vars="minimal",
-                coords="minimal",
-                compat="override",
-            )
-            Plan(setup, state, extremes, layout=layout)
-        update = Update(
-            {PRIOR: run.rule(summaries)}, rotation=used[0].rotation, advice=used[0].advice
-        )
-        outcome = plan.observe(arrays, run.prior, np.empty(0))
-        after = outcome.post_processing._replace(rotation=update.rotation)
-        changed = plan.applied(
-            outcome._replace(update=update, post_processing=after), run.prior
-        ).arrays
-    else:
-        reasons = ", ".join(
-            f"{n} {flag.name.lower()}" for flag, n in zip(Flag, flags, strict=True) if n
-        )
-        warn(f"No observation was usable, so the prior comes back unchanged: {reasons}.")
-    findings = {key: value for summary in summaries for key, value in summary.notes.items()}
-    return Distributed(plan, changed, flags, findings, lambda: run.fit({**arrays, **changed}))
-
-
-class _Run:
-    """The graphs of one analysis, and the results that the workers hold."""
+class Partitions(Parts):
+    """The observations of one analysis, which the workers hold. Each step replaces the last."""
 
     def __init__(self, setup: Setup, layout: Layout, state: xr.Dataset, obs: xr.Dataset) -> None:
         client = active_client()
         assert client is not None
         self._client, self._obs = client, obs.chunk(obs["value"].chunksizes)
         self._edges = np.cumsum((0, *obs["value"].chunksizes["obs"])).tolist()
-        # The caller has a plan without observations, which checks the settings.
-        self.plan = Plan(setup, state, obs.isel(obs=slice(0)).compute(), layout=layout)
-        self.arrays = layout.arrays(state)
-        self.prior = self.plan.prior(self.arrays, np.empty(0), (setup.options.seed,), {})
+        self._state, self._said = state, set[str]()
+        #: The plan without observations, which checks the settings and serves the state pass.
+        self.plan = make_plan(setup, state, obs.isel(obs=slice(0)).compute(), layout=layout)
+
+    def compare(self, prior: Prior) -> "Partitions":
+        """Deal out the observations, locate them, and compare them with the prior."""
+        from dask import delayed
+
+        self._job = self._job_for(prior.arrays)
+        node = self._client.persist(shared_delayed(self._job, "xda-job"))
+        self._locate(node)
+        pairs = zip(self._partitions, self._read(prior.arrays), strict=True)
+        held = [delayed(tasks.compared)(node, partition, *parts) for partition, parts in pairs]
+        self._held = self._client.persist(held, optimize_graph=False)
+        return self
+
+    def gather(self, function: Callable[..., _Found], *arguments: object) -> list[_Found]:
+        """Return ``function(part, *arguments)`` for each partition."""
+        from dask import delayed
+
+        question = shared_delayed((function, arguments), "xda-question")
+        asked = [delayed(tasks.answer)(held, question) for held in self._held]
+        answers = self._client.compute(asked, sync=True, optimize_graph=False)
+        for message in (message for _, messages in answers for message in messages):
+            # Each kind of warning is given once, though many partitions may have it.
+            if (kind := re.sub(r"[\d.]+", "", message)[:40]) not in self._said:
+                self._said.add(kind)
+                warn(f"In one of the {len(answers)} partitions of the observations: {message}")
+        return [found for found, _ in answers]
+
+    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "Partitions":
+        """Take each partition through ``step(part, argument)``."""
+        from dask import delayed
+
+        held = [
+            delayed(tasks.stepped)(one, step, delayed(argument, traverse=False))
+            for one, argument in zip(self._held, arguments, strict=False)
+        ]
+        self._held = self._client.persist(held, optimize_graph=False)
+        return self
+
+    def joined(self) -> Compared:
+        """Return a part without observations, whose rule stands for those of all the partitions."""
+        from dask import delayed
+
+        job, nothing = self._job, np.empty(0, np.int8)
+        prediction = Prediction(np.empty((0, job.layout.members)), nothing, None)
+        empty = Compared(self.plan, np.empty(0), prediction, nothing, None)
+        outlines = self.gather(tasks.outline, job.cube)
+        if not (used := {number: one for number, one in enumerate(outlines) if one}):
+            return empty
+        if job.setup.options.time_window is None:  # each partition has checked only its own times
+            extremes = tasks.concatenated([one.extremes for one in used.values()])
+            make_plan(job.setup, job.state, extremes, layout=job.layout)
+        update = next(iter(used.values())).update
+        rules = [delayed(tasks.rule_of)(held) for held in self._held]
+        rule = _OnWorkers(
+            empty=update.rules[PRIOR],
+            name=uuid.uuid4().hex,
+            space=cast("Space", job.layout.space),
+            # Two cubes' diagonals, and the way from a point to any node that has its weights.
+            reach=self._reach + 4 * job.cube + update.rules[PRIOR].margin,
+            side=job.cube,
+            rules=self._client.compute(rules, optimize_graph=False),
+            cubes=np.vstack([one.cubes for one in used.values()]),
+            owners=np.repeat(list(used), [len(one.cubes) for one in used.values()]),
+        )
+        return replace(empty, update=replace(update, rules={PRIOR: rule}))
+
+    def _job_for(self, arrays: Arrays) -> tasks.Job:
+        setup, layout = self.plan.setup, self.plan.layout
         chunks: dict[Hashable, tuple[tuple[int, ...], ...]] = {}
         for grid, fields in by_grid(layout, list(layout.fields)).items():
-            own = horizontal_chunks(grid, [self.prior.arrays[f.name] for f in fields])
+            own = horizontal_chunks(grid, [arrays[f.name] for f in fields])
             chunks |= dict.fromkeys((f.name for f in fields), own)
         leading = max(layout.fields.values(), key=lambda f: f.grid.size)
         # Only the taper's length is needed, and its factors may name what is observed.
         across = as_localization(as_localization(setup.options.localization).horizontal)
         self._reach = bind(across, layout, list(layout.fields)).reach
-        extent = np.nanmax(
-            np.ptp(
-                np.nan_to_num(
-                    leading.grid.points(
-                        np.arange(0, leading.grid.size, leading.grid.size // 10_000 + 1)
-                    )
-                ),
-                axis=0,
-            )
-        )
+        sample = np.arange(0, leading.grid.size, leading.grid.size // 10_000 + 1)
+        extent = np.ptp(np.nan_to_num(leading.grid.points(sample)), axis=0).max()
         side = max(self._reach / 4, extent / _CUBES)
-        self._job = tasks.Job(setup, state, layout, chunks, leading.name, side)
-        self._node = client.persist(shared_delayed(self._job, "xda-job"))
+        return tasks.Job(setup, self._state, layout, chunks, leading.name, side)
 
-    def observe(self) -> list[tasks.Summary]:
-        """Partition, locate and screen the observations. Bad input raises here."""
+    def _locate(self, node: "Delayed") -> None:
+        """Partition the observations, and locate them. Bad input raises here."""
         from dask import delayed
 
-        client, job, node = self._client, self._job, self._node
+        client, job = self._client, self._job
         chunks = [
             delayed(tasks.placed)(node, self._obs.isel(obs=slice(first, stop)), first)
             for first, stop in zip(self._edges, self._edges[1:], strict=False)
@@ -221,16 +233,6 @@ class _Run:
         self._pieces = client.compute(
             list(map(delayed(tasks.pieces_of), self._partitions)), sync=True
         )
-        pairs = zip(self._partitions, self._read(self.prior.arrays), strict=True)
-        done = [delayed(tasks.observed)(node, partition, *parts) for partition, parts in pairs]
-        getters = attrgetter("rule"), tasks.prior_columns, attrgetter("summary")
-        futures = client.compute(
-            [delayed(get)(one) for get in getters for one in done], optimize_graph=False
-        )
-        self._rules, self._before, summaries = (
-            futures[i * len(done) :][: len(done)] for i in range(3)
-        )
-        return list(client.gather(summaries))
 
     def _read(self, arrays: Arrays) -> Iterator[list["Delayed"]]:
         """Yield, for each partition, the tasks that read its cells where the state's chunks are."""
@@ -249,22 +251,14 @@ class _Run:
                 )
             yield parts
 
-    def rule(self, summaries: Sequence[tasks.Summary]) -> _OnWorkers:
-        """Return the rule that stands for those of all the partitions."""
-        empty, side = next(one.empty for one in summaries if one.empty), self._job.cube
-        owners = np.repeat(np.arange(len(summaries)), [len(one.cubes) for one in summaries])
-        cubes, space = np.vstack([one.cubes for one in summaries]), self._job.layout.space
-        assert space is not None
-        # Two cubes' diagonals, and the way from a point to any node at which its weights are found.
-        reach = self._reach + 4 * side + empty.margin
-        return _OnWorkers(empty, uuid.uuid4().hex, space, reach, side, self._rules, cubes, owners)
-
     def fit(self, analysis: Arrays) -> Fit:
         """Return the fit to the observations, lazily and in the user's order and chunks."""
         import dask.array
         from dask import delayed
 
-        triples = zip(self._partitions, self._before, self._read(analysis), strict=True)
+        priors = [delayed(tasks.prior_columns)(held) for held in self._held]
+        priors = self._client.compute(priors, optimize_graph=False)
+        triples = zip(self._partitions, priors, self._read(analysis), strict=True)
         after = [
             delayed(tasks.analysis_columns)(one, before, *parts) for one, before, parts in triples
         ]
@@ -281,7 +275,7 @@ class _Run:
                 chunks.append(dask.array.from_delayed(chunk, (count, stop - first), float))
             return dask.array.concatenate(chunks, axis=1)
 
-        (flag, *before), obs = ordered(self._before, 3), self._obs
+        (flag, *before), obs = ordered(priors, 3), self._obs
         return Fit(
             obs["value"].data,
             obs["error_std"].data,

@@ -7,8 +7,9 @@ import xarray as xr
 
 from xda._arrays import Array, Arrays, is_lazy
 from xda.analysis._block import Rows, flattened, update_batches
+from xda.analysis._driver import Outcome
 from xda.analysis._increments import PRIOR
-from xda.analysis._plan import Outcome, Plan
+from xda.analysis._observation_pass import Compared, bias_in
 from xda.analysis._summary import BIAS, bias_of
 from xda.kernels._search import compact_order
 from xda.localization._neighbourhood import Batch
@@ -73,32 +74,34 @@ class Fit(NamedTuple):
         return (obs if "obs" in obs.dims else Observations(obs).dataset).assign(columns)
 
 
-def fit_of(plan: Plan, outcome: Outcome) -> Fit:
-    """Compare the prior and the analysis with the observations."""
-    network, prior = plan.network, outcome.prediction.values
-    values = outcome.values if outcome.bias is None else outcome.values - outcome.bias
-    fit = Fit.between(network, values, outcome.flags, prior, _predicted_after(plan, outcome))
-    fit = fit._replace(bias=outcome.bias)
+def fit_of(outcome: Outcome) -> Fit:
+    """Compare the prior and the analysis with the observations, which are in this process."""
+    observed = outcome.observed
+    network, prior = observed.plan.network, observed.prediction.values
+    bias = bias_in(observed.plan, outcome.learned)
+    values = observed.values if bias is None else observed.values - bias
+    fit = Fit.between(network, values, observed.flags, prior, _predicted_after(outcome))
+    fit = fit._replace(bias=bias)
     if prior.shape[1] > 1:
         return fit
-    return fit._replace(prior_spread=_static_spread(plan, outcome) / np.abs(network.scale))
+    return fit._replace(prior_spread=_static_spread(observed) / np.abs(network.scale))
 
 
-def _static_spread(plan: Plan, outcome: Outcome) -> np.ndarray:
+def _static_spread(observed: Compared) -> np.ndarray:
     """Return the prior spread of a single state, which is its static covariance's."""
-    spread, ensemble = np.full(len(outcome.flags), np.nan), outcome.ensemble
+    spread, ensemble = np.full(len(observed.flags), np.nan), observed.ensemble
     if ensemble is not None:
-        spread[ensemble.used.rows] = np.sqrt(plan.filter._variances(ensemble)) * ensemble.error
+        spread[ensemble.used.rows] = np.sqrt(observed.variances) * ensemble.error
     return spread
 
 
-def _predicted_after(plan: Plan, outcome: Outcome) -> Array:
+def _predicted_after(outcome: Outcome) -> Array:
     """Return H of the analysis; lazily, if that is lazy."""
-    network, prior = plan.network, outcome.prediction.values
-    if outcome.ensemble is None:
+    network, prior = outcome.observed.plan.network, outcome.observed.prediction.values
+    if outcome.observed.ensemble is None:
         return prior
     arrays = {**outcome.prior, **outcome.arrays}
-    predicted = None if network.predicted is None else _updated_as_state(plan, outcome)
+    predicted = None if network.predicted is None else _updated_as_state(outcome)
     if not any(map(is_lazy, arrays.values())) or not (network.stencil.cells or network.functions):
         return network.predict(arrays, predicted).values
     return _lazy_prediction(
@@ -138,15 +141,16 @@ def _apply(stencil: Stencil, cells: np.ndarray) -> np.ndarray:
     return stencil.apply(cells)[0]
 
 
-def _updated_as_state(plan: Plan, outcome: Outcome) -> np.ndarray:
+def _updated_as_state(outcome: Outcome) -> np.ndarray:
     """Update H(x) that was computed elsewhere, as if each were a cell of the state."""
-    network, values = plan.network, outcome.prediction.values
+    plan = outcome.observed.plan
+    network, values = plan.network, outcome.observed.prediction.values
     flat = flattened(values.T, len(values), copy=True)
     left_out = [network.names.index(name) for name in plan.layout.fields if name not in plan.names]
     wanted = (
         network.precomputed & np.isfinite(values[:, 0]) & ~np.isin(network.sites.variable, left_out)
     )
-    rule = outcome.update.rules[PRIOR]
+    rule = outcome.observed.update.rules[PRIOR]
     for variable in np.unique(network.sites.variable[wanted]):
         index = np.flatnonzero(wanted & (network.sites.variable == variable))
         index, size = index[compact_order(network.sites.xyz[index])], rule.sites_at_once

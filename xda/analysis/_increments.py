@@ -23,6 +23,8 @@ class StateInput(NamedTuple):
 
 
 PRIOR, HEIGHTS = StateInput("prior"), StateInput("heights")
+#: Some variables of the prior as they were before their inflation.
+GIVEN = StateInput("given")
 
 
 class Columns(NamedTuple):

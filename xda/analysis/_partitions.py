@@ -1,6 +1,6 @@
 """The tasks of an observation pass that runs on a cluster, one partition of observations each."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,12 +8,12 @@ import xarray as xr
 
 from xda._messages import collected_warnings
 from xda.analysis._chunks import Chunks
+from xda.analysis._driver import prior_for
 from xda.analysis._fit import Fit
-from xda.analysis._increments import PRIOR, Increments
-from xda.analysis._plan import Plan
-from xda.analysis._provenance import findings
+from xda.analysis._increments import PRIOR, Increments, Update
+from xda.analysis._observation_pass import Compared, compare
+from xda.analysis._plan import Plan, make_plan
 from xda.analysis._setup import Setup
-from xda.analysis._suspect import warn_if_suspect
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
 from xda.observations._flags import Flag
@@ -90,11 +90,15 @@ class Partition(NamedTuple):
     warnings: list[str]
 
 
+def concatenated(shares: Sequence[xr.Dataset]) -> xr.Dataset:
+    """Join some selections from one set of observations."""
+    return xr.concat(shares, "obs", data_vars="minimal", coords="minimal", compat="override")
+
+
 def located(job: Job, *shares: xr.Dataset) -> Partition:
     """Join the shares of one partition, and locate them."""
-    obs = xr.concat(shares, "obs", data_vars="minimal", coords="minimal", compat="override")
     with collected_warnings() as messages:
-        plan = Plan(job.setup, job.state, obs, layout=job.layout)
+        plan = make_plan(job.setup, job.state, concatenated(shares), layout=job.layout)
     wanted, first = {}, 0
     for name, cells in plan.network.stencil.cells.items():
         grid = job.layout.fields[name].grid
@@ -131,57 +135,76 @@ def _assembled(partition: Partition, parts: Sequence[np.ndarray]) -> np.ndarray:
     return values
 
 
-class Summary(NamedTuple):
-    """What the calling process needs to know of a partition."""
+class Held(NamedTuple):
+    """One partition on its way through the analysis, and the warnings that it has raised so far."""
 
-    flags: np.ndarray  # how many observations have each
-    cubes: np.ndarray  # a position for each cube that has usable observations
-    extremes: xr.Dataset  # the earliest and the latest usable observation
-    empty: Increments | None  # its rule, without any observation
-    rotation: np.ndarray | None
-    notes: dict[str, object]  # for the provenance
-    advice: str
+    part: Compared
     warnings: list[str]
 
 
-class Observed(NamedTuple):
-    """The result of one partition's observation pass."""
-
-    rule: Increments | None
-    rows: np.ndarray
-    fit: Fit  # with the prior in place of the analysis
-    summary: Summary
-
-
-def observed(job: Job, partition: Partition, *parts: np.ndarray) -> Observed:
-    """Do the observation pass of one partition, given the values of the prior that it reads."""
-    plan, network = partition.plan, partition.plan.network
-    table, arrays = network.observations, job.layout.arrays(job.state)
+def compared(job: Job, partition: Partition, *parts: np.ndarray) -> Held:
+    """Compare one partition with the prior, given the values of that which it reads."""
+    plan, arrays = partition.plan, job.layout.arrays(job.state)
+    values = plan.network.observations.value
     with collected_warnings() as messages:
-        prior = plan.prior(arrays, table.value, (job.setup.options.seed,), {}, inflate=False)
-        outcome = plan.observe(arrays, prior, table.value, cells=_assembled(partition, parts))
-        if outcome.ensemble is not None:
-            warn_if_suspect(plan, outcome)
-    used, update = np.flatnonzero(outcome.flags == Flag.USED), outcome.update
-    rule, seconds = update.rules.get(PRIOR), np.nan_to_num(network.times.seconds[used])
-    summary = Summary(
-        np.bincount(outcome.flags, minlength=len(Flag)),
-        cubes(network.sites.xyz[used], job.cube),
-        table.dataset.isel(obs=used[[seconds.argmin(), seconds.argmax()]] if len(used) else used),
-        rule and rule.near(np.empty((0, 3))),
-        update.rotation,
-        findings(plan, outcome),
-        update.advice,
-        [*partition.warnings, *messages],
+        # The values come from the inflated prior.
+        prior = prior_for(plan, arrays, values, (job.setup.options.seed,), {}, inflate=False)
+        part = compare(plan, prior, values, _assembled(partition, parts))
+    return Held(part, [*partition.warnings, *messages])
+
+
+def stepped(held: Held, step: Callable[..., Compared], argument: object) -> Held:
+    """Take one partition through a step of the analysis."""
+    with collected_warnings() as messages:
+        part = step(held.part, argument)
+    return Held(part, [*held.warnings, *messages])
+
+
+def answer(
+    held: Held, question: tuple[Callable[..., object], tuple[object, ...]]
+) -> tuple[object, list[str]]:
+    """Call a function on one partition. Also return its warnings, which a worker cannot give."""
+    function, arguments = question
+    with collected_warnings() as messages:
+        found = function(held.part, *arguments)
+    return found, [*held.warnings, *messages]
+
+
+class Outline(NamedTuple):
+    """What the calling process needs to know of a partition that has usable observations."""
+
+    cubes: np.ndarray  # a position for each cube that has any
+    extremes: xr.Dataset  # the earliest and the latest of them
+    update: Update  # whose rule is without any observation
+
+
+def outline(part: Compared, side: float) -> Outline | None:
+    """Outline a partition that has been weighed."""
+    if part.ensemble is None:
+        return None
+    network, update, used = part.plan.network, part.update, np.flatnonzero(part.flags == Flag.USED)
+    seconds, empty = np.nan_to_num(network.times.seconds[used]), np.empty((0, 3))
+    return Outline(
+        cubes(network.sites.xyz[used], side),
+        network.observations.dataset.isel(obs=used[[seconds.argmin(), seconds.argmax()]]),
+        Update(
+            {PRIOR: update.rules[PRIOR].near(empty)}, rotation=update.rotation, advice=update.advice
+        ),
     )
-    predicted = outcome.prediction.values
-    fit = Fit.between(network, table.value, outcome.flags, predicted, predicted)
-    return Observed(rule, table.dataset[ROW].values, fit, summary)
 
 
-def prior_columns(done: Observed) -> np.ndarray:
+def rule_of(held: Held) -> Increments | None:
+    """Return the rule for the increments of one partition's observations."""
+    return held.part.update.rules.get(PRIOR)
+
+
+def prior_columns(held: Held) -> np.ndarray:
     """Return the rows, the flags, and the prior's means and spreads, on (column, observation)."""
-    return np.array([done.rows, done.fit.flag, done.fit.prior_mean, done.fit.prior_spread])
+    part = held.part
+    network, predicted = part.plan.network, part.prediction.values
+    fit = Fit.between(network, part.values, part.flags, predicted, predicted)
+    rows = network.observations.dataset[ROW].values
+    return np.array([rows, fit.flag, fit.prior_mean, fit.prior_spread])
 
 
 def analysis_columns(partition: Partition, before: np.ndarray, *parts: np.ndarray) -> np.ndarray:

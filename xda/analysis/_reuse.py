@@ -8,25 +8,36 @@ import numpy as np
 from xda._arrays import Arrays
 from xda._cluster import one_blas_thread
 from xda.analysis._block import PostProcessing
+from xda.analysis._driver import Outcome
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import HEIGHTS, PRIOR, StateInput, Transform, Update
-from xda.analysis._plan import Outcome, Plan
 from xda.analysis._state_pass import StatePass
 
 _MEANS = StateInput("means")
-#: The shared keywords under which an analysis can be linear in the observed values.
-_LINEAR = ("localization", "inflation", "operator", "update", "time_window", "seed")
+#: The shared keywords under which an analysis can be linear in the observed values, as long as
+#: the screening rejects none.
+_LINEAR = (
+    "localization",
+    "inflation",
+    "operator",
+    "update",
+    "time_window",
+    "seed",
+    "screen",
+    "allow_empty",
+)
 
 
 def applied_to(
-    plan: Plan, outcome: Outcome, states: Sequence[Arrays], post_processing: PostProcessing
+    outcome: Outcome, states: Sequence[Arrays], post_processing: PostProcessing
 ) -> list[Arrays]:
     """Give the same update to other states of the same members, such as those at earlier times.
 
     The states are stacked as more layers of each column, so that a column's solve serves them all.
     """
-    if outcome.ensemble is None or not states:
+    plan = outcome.observed.plan
+    if outcome.observed.ensemble is None or not states:
         return [{} for _ in states]
     layout, count = plan.layout, len(states)
     stacked = {
@@ -38,19 +49,21 @@ def applied_to(
         HEIGHTS: {name: np.stack([z] * count, axis=1) for name, z in layout.heights.items()},
     }
     state_pass = StatePass(replace(layout, fields=stacked), plan.names)
-    output = state_pass.run(inputs, {PRIOR: outcome.update.rules[PRIOR]}, post_processing)
+    output = state_pass.run(inputs, {PRIOR: outcome.observed.update.rules[PRIOR]}, post_processing)
     return [{name: a[:, i] for name, a in output.arrays[PRIOR].items()} for i in range(count)]
 
 
-def mean_shifts(plan: Plan, outcome: Outcome, values: np.ndarray) -> Arrays | None:
+def mean_shifts(outcome: Outcome, values: np.ndarray) -> Arrays | None:
     """Return how all members of the analysis move, for each column of other observed values.
 
     Return None unless the analysis is linear in the values, and draws no random numbers.
     """
-    ensemble, network, options = outcome.ensemble, plan.network, plan.setup.options
+    plan = outcome.observed.plan
+    ensemble, network, options = outcome.observed.ensemble, plan.network, plan.setup.options
     if (
         ensemble is None
         or plan.setup.adaptive
+        or plan.post_processing.natural_bounds
         or any(
             getattr(options, f.name) not in (None, False)
             for f in fields(options)
@@ -62,7 +75,9 @@ def mean_shifts(plan: Plan, outcome: Outcome, values: np.ndarray) -> Arrays | No
     ):
         return None
     rows = ensemble.used.rows
-    D = (values - outcome.values[:, None])[rows] * (network.scale[rows] / ensemble.error)[:, None]
+    D = (values - outcome.observed.values[:, None])[rows] * (network.scale[rows] / ensemble.error)[
+        :, None
+    ]
     try:
         with one_blas_thread():
             rule = plan.groups.update(_Means(plan.filter, D), ensemble).rules[PRIOR]

@@ -48,6 +48,8 @@ class Options:
     time_window: TimeWindow = None
     bounds: Bounds = None
     transform: Transforms = None
+    screen: bool = True
+    allow_empty: bool = False
     outlier_threshold: float | None = None
     buddy_threshold: float | None = None
     bias: Adaptive | None = None
@@ -67,7 +69,8 @@ class Options:
                 _check_setting(name, one)
         # 53 bits pass through any JSON reader unharmed.
         values["seed"] = secrets.randbits(53) if self.seed is None else whole("seed", self.seed, 0)
-        values["quadratic"] = switch("quadratic", self.quadratic)
+        for name in ("screen", "allow_empty", "quadratic"):
+            values[name] = switch(name, getattr(self, name))
         for name in ("outlier_threshold", "buddy_threshold"):
             if (threshold := getattr(self, name)) is not None:
                 values[name] = number(name, threshold, above=True)
@@ -89,6 +92,12 @@ class Options:
     def updated(self, layout: Layout) -> list[Hashable]:
         """Name the variables that the analysis changes."""
         if self.update is None:
+            for name in (n for n, f in layout.fields.items() if f.integers == "doubtful"):
+                raise ValueError(
+                    f"{name!r} differs between the members, and holds integers that may be codes. "
+                    "Name the variables to analyse in update=, with or without it. Or give it "
+                    "units if it is a measure, and the attribute flag_values if it holds codes."
+                )
             if names := [name for name, f in layout.fields.items() if not f.habits.left_alone]:
                 return names
             raise ValueError(

@@ -12,7 +12,7 @@ from xda._cluster import shared
 from xda._progress import ADVICE
 from xda.analysis._block import Block, Inputs, PostProcessing, Rows, Rules, total_of, update_block
 from xda.analysis._chunks import Chunks, by_grid, horizontal_chunks, in_columns
-from xda.analysis._increments import PRIOR, Increments, StateInput, StateOutput
+from xda.analysis._increments import GIVEN, PRIOR, Increments, StateInput, StateOutput
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
 
@@ -108,7 +108,8 @@ def _graph(
     from dask.highlevelgraph import HighLevelGraph
 
     labels = [(key, name) for key, arrays in inputs.items() for name in arrays]
-    chunks = horizontal_chunks(grid, [inputs[k][name] for k, name in labels], rules[PRIOR].patch)
+    sized = [inputs[key][name] for key, name in labels if key != GIVEN]
+    chunks = horizontal_chunks(grid, sized, rules[PRIOR].patch)
     arrays = [in_columns(inputs[key][name], chunks) for key, name in labels]
     places = list(itertools.product(*(range(len(sizes)) for sizes in chunks)))
     edges = [np.cumsum((0, *sizes)).tolist() for sizes in chunks]

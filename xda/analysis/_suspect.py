@@ -1,29 +1,22 @@
 """Signs that an analysis ran, but on input that its user did not mean."""
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 import numpy as np
 
-from xda._arrays import is_lazy
-from xda._messages import listed, warn
+from xda._messages import warn
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
-from xda.analysis._plan import Outcome, Plan
-from xda.kernels._columns import FILL
-from xda.observations._flags import Flag, tally
+from xda.analysis._observation_pass import Compared
+from xda.observations._flags import Flag
 from xda.observations._network import Network
 from xda.observations._unmasked import unmasked_land
 
-# In standard deviations of the innovation. A poor forecast is a few off, and degC against K dozens.
-_GROSS = 20
-_SEVERAL = 3  # one or two far observations are outliers, or an experiment
-_ABSURD = 500  # even one observation so far off is a fill value or a fault
+_SEVERAL = 3
 _COLLAPSED = 1.5  # an effective ensemble size
 _HIGH = 200.0  # metres; over so much, the temperature changes by more than a station's error
-_SAMPLED = 2000  # values of a variable in which to look for a member that is missing
-
 
 _said: ContextVar[set[str]] = ContextVar("said")
 
@@ -38,71 +31,28 @@ def only_once(said: set[str]) -> Iterator[None]:
         _said.reset(token)
 
 
-def warn_if_suspect(plan: Plan, outcome: Outcome) -> None:
-    """Warn of crashed members, no spread, unmasked land, swapped positions and gross misfits."""
-    crashed = dict(_missing_members(plan, outcome))
-    if outcome.ensemble is None:
-        if len(outcome.flags):
-            warn(_nothing_used(plan.network, outcome, list(crashed.values())))
-        return
+def warn_once(found: Iterable[tuple[str, str]]) -> None:
+    """Give the first warning of each kind, from pairs of a kind and a message."""
     said = _said.get(set())
-    for kind, message in (
-        *crashed.items(),
-        *_without_spread(plan.filter, outcome.ensemble),
-        *_unmasked(plan.network, outcome),
-        *_off_the_ground(plan.network, outcome.ensemble),
-        *_swapped(plan.network, outcome.flags),
-        *_many_rejected(outcome.flags),
-        *_misfits(plan.filter, outcome.ensemble, outcome.values),
-        *_collapsed(plan, outcome),
-    ):
+    for kind, message in found:
         if kind not in said:
             said.add(kind)
             warn(message)
 
 
-def _samples(plan: Plan, outcome: Outcome) -> Iterator[tuple[Hashable, np.ndarray]]:
-    """Yield values on (anything, member): of H's input and, where that costs nothing, the state."""
-    network, cells, first = plan.network, outcome.prediction.cells, 0
-    for name, index in network.stencil.cells.items() if cells is not None else ():
-        yield name, np.asarray(cells)[first : first + len(index)]
-        first += len(index)
-    if network.predicted is not None:
-        yield "predicted", network.predicted[network.precomputed]
-    for name in plan.names:
-        if is_lazy(members := outcome.prior[name]):
-            continue
-        if (size := members[0].size) > _SAMPLED:
-            index = np.random.default_rng(0).choice(size, _SAMPLED, replace=False)
-            members = np.moveaxis(members, 0, -1)[np.unravel_index(index, members.shape[1:])].T
-        yield name, members.reshape(len(members), -1).T
-
-
-def _missing_members(plan: Plan, outcome: Outcome) -> Iterator[tuple[str, str]]:
-    """Name the members that lack many values which the others have, as after a crashed run."""
-    layout, found = plan.layout, {}
-    for name, values in _samples(plan, outcome) if layout.members > 1 else ():
-        missing = ~(np.abs(values) < FILL)
-        if not missing.any():
-            continue
-        missing = missing[~missing.all(axis=1)]
-        counts, size = missing.sum(axis=0), len(missing)
-        # Where the members differ in what is missing, as under sea ice, most of them lack some.
-        few = np.median(counts) == 0 and counts.max() >= _SEVERAL
-        lost = (counts == size) & (size >= _SEVERAL or outcome.ensemble is None)
-        lost |= few & (counts >= max(size / 10, _SEVERAL))
-        if size and lost.any():
-            found[name] = np.flatnonzero(lost)
-    if found:
-        numbers = np.unique(np.concatenate(list(found.values())))
-        labels = plan.network.state[layout.member].values[numbers].tolist()
-        message = (
-            f"{'Member' if len(labels) == 1 else 'Members'} {listed(labels)} of {layout.members} "
-            f"may have crashed: values of {listed(found)} are missing (NaN) there, which other "
-            "members have. A value that any member lacks is neither observed nor analysed. Rerun "
-            f"or drop such members: ds.drop_isel({layout.member}={numbers.tolist()})."
-        )
-        yield "missing members", message
+def suspicions(observed: Compared) -> list[tuple[str, str]]:
+    """Look for a prior without spread, unmasked land, swapped positions and collapsed weights."""
+    network, ensemble = observed.plan.network, observed.ensemble
+    if ensemble is None:
+        return []
+    return [
+        *_without_spread(observed.plan.filter, ensemble),
+        *_unmasked(network, observed),
+        *_off_the_ground(network, ensemble),
+        *_swapped(network, observed.flags),
+        *_many_rejected(observed.flags),
+        *_collapsed(observed),
+    ]
 
 
 def _without_spread(method: Filter, ensemble: ObsEnsemble) -> Iterator[tuple[str, str]]:
@@ -117,9 +67,10 @@ def _without_spread(method: Filter, ensemble: ObsEnsemble) -> Iterator[tuple[str
         yield "no spread", message
 
 
-def _collapsed(plan: Plan, outcome: Outcome) -> Iterator[tuple[str, str]]:
+def _collapsed(observed: Compared) -> Iterator[tuple[str, str]]:
     """Notice weights that have all gone to one member."""
-    size, members = outcome.update.notes.median_effective_size, plan.layout.members
+    plan = observed.plan
+    size, members = observed.update.notes.median_effective_size, plan.layout.members
     if size < _COLLAPSED < members / 2:
         message = (
             f"The weights of {plan.filter.name} have collapsed: the effective ensemble size is "
@@ -130,10 +81,10 @@ def _collapsed(plan: Plan, outcome: Outcome) -> Iterator[tuple[str, str]]:
         yield "collapsed", message
 
 
-def _unmasked(network: Network, outcome: Outcome) -> Iterator[tuple[str, str]]:
+def _unmasked(network: Network, observed: Compared) -> Iterator[tuple[str, str]]:
     """Notice land that holds a number, in the files of a model whose mask is not known."""
-    if (cells := outcome.prediction.cells) is not None:
-        for name, message in unmasked_land(network, cells, outcome.flags == Flag.USED):
+    if (cells := observed.prediction.cells) is not None:
+        for name, message in unmasked_land(network, cells, observed.flags == Flag.USED):
             yield f"unmasked {name}", message
 
 
@@ -181,89 +132,3 @@ def _swapped(network: Network, flags: np.ndarray) -> Iterator[tuple[str, str]]:
                 "others were used. Check that latitude and longitude are not swapped."
             )
             yield "swapped", message
-
-
-def _misfits(
-    method: Filter, ensemble: ObsEnsemble, values: np.ndarray
-) -> Iterator[tuple[str, str]]:
-    table, rows = ensemble.network.observations, ensemble.used.rows
-    d = ensemble.d[: len(rows)]
-    if np.count_nonzero(np.abs(d) > _GROSS) < _SEVERAL / 2 and np.abs(d).max() <= _ABSURD:
-        return
-    sizes = np.abs(d) / np.sqrt(1 + method._variances(ensemble)[: len(rows)])
-    for code, name in enumerate(table.variables):
-        own = table.variable[rows] == code
-        if own.sum() >= _SEVERAL and (size := np.median(sizes[own])) > _GROSS:
-            predicted = ensemble.prediction.values[rows[own]].mean(axis=1)
-            ranges = _compare(str(name), predicted + (d * ensemble.error)[own], predicted)
-            message = (
-                f"The observations of {name!r} lie about {size:.0f} standard deviations from the "
-                f"prior, and were used.\n{ranges}\nCheck their errors and their units. Values are "
-                "converted only if both the observations (units=) and the variable (its attribute) "
-                "have units."
-            )
-            yield f"misfit of {name}", message
-        elif count := np.count_nonzero(sizes[own] > _ABSURD):
-            row = rows[own][sizes[own].argmax()]
-            message = (
-                f"Observation {row} of {name!r} has the value {values[row]:g}, which lies "
-                f"{sizes[own].max():.3g} standard deviations from the prior, and was used"
-                + (f", like {count - 1} more that are over {_ABSURD} off. " if count > 1 else ". ")
-                + "If it stands for a missing value, set it to NaN, or pass outlier_threshold=."
-            )
-            yield f"absurd {name}", message
-
-
-def _nothing_used(network: Network, outcome: Outcome, causes: list[str]) -> str:
-    """Explain why every observation was rejected, with the ranges that tell most."""
-    reasons = ", ".join(
-        f"{count} {reason.replace('_', ' ')}" for reason, count in tally(outcome.flags).items()
-    )
-    lines = [f"No observation was usable, so the prior comes back unchanged: {reasons}."]
-    table, flags = network.observations, set(outcome.flags.tolist())
-    if causes and flags & {Flag.MASKED_STATE, Flag.NO_PREDICTION}:
-        return "\n".join(lines + causes)
-    for code, name in enumerate(table.variables[:5]):
-        rows, field = table.variable == code, network.layout.fields.get(name)
-        observed = (outcome.values * network.scale + network.offset)[rows]
-        lines.append(
-            _compare(
-                f"{name} ({field.units if field and field.units else 'no units'})",
-                observed,
-                outcome.prediction.values[rows],
-            )
-        )
-        # A derived quantity has the positions of the chief variable that it reads.
-        field = network.layout.fields.get(network.names[network.sites.variable[rows][0]])
-        if field is None:
-            continue
-        if flags & {Flag.OUTSIDE_GRID, Flag.MASKED_STATE}:
-            extents = field.grid.position(np.arange(field.grid.size))
-            for coordinate, extent in zip(field.grid.coordinates, extents, strict=True):
-                if (position := table.position(coordinate)) is not None:
-                    lines.append(_compare(str(coordinate.name), position[rows], extent))
-        for axis in field.axes if Flag.OUTSIDE_LEVELS in flags else ():
-            position = None if axis is field.time else table.position(axis.coordinate)
-            if position is not None and position.dtype.kind == "f":
-                lines.append(_compare(str(axis.coordinate.name), position[rows], axis.values))
-        if field.time and flags & {Flag.OUTSIDE_TIME, Flag.DATE_NOT_IN_CALENDAR}:
-            lines.append(
-                _compare(
-                    "time", network.times.seconds[rows], field.time.values, network.times.clock.show
-                )
-            )
-    lines.append("Check the units, the times, and that latitude and longitude are not swapped.")
-    return "\n".join(dict.fromkeys(filter(None, lines)))
-
-
-def _compare(
-    label: str,
-    observed: np.ndarray,
-    state: np.ndarray,
-    show: Callable[[float], str] = "{:.6g}".format,
-) -> str:
-    observed, state = (values[np.isfinite(values)] for values in (observed, state))
-    if not len(observed) or not len(state):
-        return ""
-    ends = [show(end) for values in (observed, state) for end in (values.min(), values.max())]
-    return "  {}: observations {} to {}, state {} to {}".format(label, *ends)

@@ -122,9 +122,13 @@ def described_without_fields(ds: xr.Dataset) -> xr.Dataset:
     return small.assign({name: ds.variables[name] for name in fields})
 
 
+def _is_of_model(ds: xr.Dataset) -> bool:
+    return any(convention is not COMMON for convention in conventions_of(ds))
+
+
 def discover(ds: xr.Dataset, member: Hashable | None) -> Discovery:
     """Prepare to find the geometry of single variables, without needing that of all the others."""
-    return Discovery(described(ds), member)
+    return Discovery(described(ds), member, _is_of_model(ds))
 
 
 def layout_of(ds: xr.Dataset, *, ensemble: bool = True) -> Layout:
@@ -141,4 +145,4 @@ def layout_of(ds: xr.Dataset, *, ensemble: bool = True) -> Layout:
             and member in (None, *variable.dims)
         ):
             variable.to_numpy()
-    return read_layout(described(ds), ensemble=ensemble)
+    return read_layout(described(ds), ensemble=ensemble, is_of_model=_is_of_model(ds))

@@ -8,21 +8,24 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Arrays
-from xda.analysis._analyse import labelled_learned, recalled
 from xda.analysis._anamorphosis import inflated
+from xda.analysis._driver import Outcome, assimilate
 from xda.analysis._ensemble import Reports
 from xda.analysis._fit import Fit, fit_of
-from xda.analysis._left_alone import warn_if_left_alone
-from xda.analysis._plan import Outcome, Plan
+from xda.analysis._learned import labelled_learned, recalled
+from xda.analysis._plan import Plan, make_plan
 from xda.analysis._provenance import provenance
 from xda.analysis._result import Result
 from xda.analysis._reuse import applied_to
-from xda.analysis._suspect import warn_if_suspect
+from xda.analysis._unusable import NoUsableObservationError
 from xda.cycling._lazy import settled
 from xda.cycling._state import State
-from xda.filters._calling import Method
+from xda.filters._calling import Method, fit_between
+from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
 from xda.inflation._base import Learned, Prior
+from xda.observations._flags import Flag
+from xda.observations._observations import Observations
 from xda.observations._operators import Operator
 from xda.observations._times import TimeWindow
 
@@ -56,7 +59,7 @@ class Analysed:
     flags: np.ndarray
     find_fit: Callable[[], Fit]
     #: How a registered filter came to it; None for a user's own function.
-    work: tuple[Plan, Outcome] | None = None
+    outcome: Outcome | None = None
 
     @cached_property
     def fit(self) -> Fit:
@@ -67,13 +70,13 @@ class Analysed:
         """Give the same update to the members at other times."""
         if not states:
             return []
-        assert self.work is not None
-        after = self.work[1].post_processing
+        assert self.outcome is not None
+        after = self.outcome.post_processing
         after = after._replace(
             relaxations=after.relaxations if relax else (),
             rotation=after.rotation if rotate else None,
         )
-        changes = applied_to(*self.work, [state.arrays for state in states], after)
+        changes = applied_to(self.outcome, [state.arrays for state in states], after)
         return [s.with_arrays(new).settled() for s, new in zip(states, changes, strict=True)]
 
 
@@ -86,18 +89,21 @@ class Assimilator:
 
     def __init__(self, method: Method, time_window: TimeWindow = None, quiet: bool = False) -> None:
         self.method, self._time_window, self._quiet = method, time_window, quiet
-        self._setup = setup = method.setup
+        # A window may be without a usable observation.
+        self._setup = setup = method.setup and method.setup.with_options(allow_empty=True)
         if setup and time_window is not None:
             self._setup = setup.with_options(time_window=time_window)
         self._kept: tuple[Layout, Hashable, Plan] | None = None
 
-    def first_learned(self) -> Learned:
+    def first_learned(self, first: State) -> Learned:
         """Return what ``previous=`` holds."""
         if self._setup:
-            return recalled(self._setup)
+            return recalled(self._setup, first.template, first.layout)
         previous = self.method.settings.get("previous")
         learned = previous.learned if isinstance(previous, Result) else previous
-        return dict(learned.variables) if isinstance(learned, xr.Dataset) else {}
+        if not isinstance(learned, xr.Dataset):
+            return {}
+        return dict(matched(learned, first.template, first.layout).variables)
 
     def check_smoothing(self, keyword: str, iterated: bool) -> None:
         """Refuse a filter or a setting whose update cannot be given to an earlier state."""
@@ -138,18 +144,25 @@ class Assimilator:
         if self._setup is None:
             return self._by_function(prior, window, seed[0], learned)
         plan = self.plan(prior, window)
-        outcome = plan.run(prior.arrays, window.values, seed, learned, error_inflation)
-        if not self._quiet:
-            warn_if_suspect(plan, outcome)
+        outcome = assimilate(
+            plan,
+            prior.arrays,
+            window.values,
+            seed,
+            learned,
+            error_inflation=error_inflation or 1.0,
+            inflate=error_inflation is None,
+            warnings=not self._quiet,
+        )
         arrays, learned = outcome.arrays, outcome.learned
-        find_fit: Callable[[], Fit] = partial(fit_of, plan, outcome)
+        find_fit: Callable[[], Fit] = partial(fit_of, outcome)
         if prior.is_lazy or any(variable.chunks for variable in learned.values()):
             arrays, learned, fit = _computed_together(arrays, learned, find_fit())
             find_fit = lambda: fit  # noqa: E731
         state = prior.with_arrays(arrays).settled()
         if not self._quiet:
-            state = replace(state, label=partial(_with_provenance, plan, outcome, window, seed[0]))
-        return Analysed(state, learned, outcome.flags, find_fit, (plan, outcome))
+            state = replace(state, label=partial(_with_provenance, outcome, window, seed[0]))
+        return Analysed(state, learned, outcome.observed.flags, find_fit, outcome)
 
     def plan(self, prior: State, window: Window) -> Plan:
         """Locate the observations in the state, unless both are as they were in the last cycle."""
@@ -164,23 +177,24 @@ class Assimilator:
         if window.operator is not None:
             setup = setup.with_options(operator=window.operator)
         obs = window.dataset if window.network is None else window.network
-        plan = Plan(setup, prior.dataset, obs, layout=prior.layout_now(), remember=repeats)
-        if not self._quiet and self._kept is None:
-            warn_if_left_alone(prior.dataset, plan.layout)
+        plan = make_plan(setup, prior.dataset, obs, layout=prior.layout_now(), remember=repeats)
         repeats &= window.network is not None or plan.network.comparison.is_fixed
         repeats &= not plan.network.follows_state
         self._kept = prior.layout, window.pattern if repeats else object(), plan
         return plan
 
     def _by_function(self, prior: State, window: Window, seed: int, learned: Learned) -> Analysed:
-        result = self.method(
-            prior.dataset,
-            window.dataset,
-            seed=seed,
-            time_window=self._time_window,
-            operator=window.operator,
-            previous=labelled_learned(learned, prior.dataset) if learned else None,
-        )
+        located = {"time_window": self._time_window, "operator": window.operator}
+        previous = labelled_learned(learned, prior.dataset) if learned else None
+        try:
+            result = self.method(
+                prior.dataset, window.dataset, seed=seed, previous=previous, **located
+            )
+        except NoUsableObservationError:
+            settings = self.method.settings | {k: v for k, v in located.items() if v is not None}
+            same = fit_between(prior.dataset, prior.dataset, window.dataset, settings)
+            flags = np.where(same.flag == Flag.USED, np.int8(Flag.OUTLIER), same.flag)
+            return Analysed(prior, learned, flags, lambda: same._replace(flag=flags))
         analysis, obs, new = result.analysis, result.observations, result.learned
         if any(ds.__dask_graph__() is not None for ds in (analysis, obs, new)):
             import dask
@@ -208,9 +222,7 @@ def _no_innovations(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
     raise AssertionError("Only adaptive inflation asks for innovations, and that was refused.")
 
 
-def _with_provenance(
-    plan: Plan, outcome: Outcome, window: Window, seed: int, ds: xr.Dataset
-) -> xr.Dataset:
+def _with_provenance(outcome: Outcome, window: Window, seed: int, ds: xr.Dataset) -> xr.Dataset:
     ds = ds.copy()
-    ds.attrs = provenance(ds.attrs, plan.again(None, ds, window.dataset), outcome, seed)
+    ds.attrs = provenance(ds.attrs, outcome, Observations(window.dataset).dataset, seed)
     return ds

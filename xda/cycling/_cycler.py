@@ -10,7 +10,7 @@ import xarray as xr
 from xda._arrays import computed
 from xda._messages import warn
 from xda._settings import Json
-from xda.analysis._analyse import labelled_learned
+from xda.analysis._learned import labelled_learned
 from xda.analysis._result import Result
 from xda.analysis._suspect import only_once
 from xda.cycling._assimilate import Assimilator, Window
@@ -51,7 +51,7 @@ class Cycler:
             error_inflations,
             lag,
         )
-        self._progress = self._start = Progress(first, assimilator.first_learned())
+        self._progress = self._start = Progress(first, assimilator.first_learned(first))
         self.done = 0
         self._statistics = Statistics(len(schedule.offsets))
         self._valid = _valid_cells(first)

@@ -92,7 +92,7 @@ class Experiment:
             1, self.total + 1
         )
         self._assimilate = Assimilator(self.method, quiet=True)
-        self.learned = self._assimilate.first_learned()
+        self.learned = self._assimilate.first_learned(first)
         self._check_network()
         truth = self.nature.arranger(first.layout)(self.nature.first)
         self.scores = Scores(

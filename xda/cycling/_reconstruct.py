@@ -3,6 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -12,13 +13,16 @@ import xarray as xr
 
 from xda._arrays import Data, as_text
 from xda._cluster import shared_delayed
+from xda._messages import prefixed_errors
 from xda._settings import switch
-from xda.analysis._analyse import as_dataset, recalled
-from xda.analysis._plan import Outcome, Plan
+from xda.analysis._analyse import as_dataset
+from xda.analysis._driver import Outcome, assimilate, passes_screening
+from xda.analysis._learned import recalled
+from xda.analysis._plan import make_plan
 from xda.analysis._provenance import provenance
 from xda.analysis._reuse import mean_shifts
 from xda.analysis._setup import Options
-from xda.analysis._suspect import warn_if_suspect
+from xda.analysis._unusable import NoUsableObservationError
 from xda.conventions._cf import referenced, without_packing
 from xda.conventions._registry import layout_of
 from xda.cycling._epochs import Epochs, epochs_of
@@ -103,7 +107,16 @@ def reconstruct(
     epochs = epochs_of(table.dataset, times, interval)
     state, layout = _timeless(as_dataset(prior, table.dataset), analyse)
     selection = Selection(_at_one_time(table.dataset, epochs))
-    job = _Job(state, layout, selection, epochs.rows, analyse, seed, switch("summary", summary))
+    job = _Job(
+        state,
+        layout,
+        selection,
+        epochs.times,
+        epochs.rows,
+        analyse,
+        seed,
+        switch("summary", summary),
+    )
     networks = _row_codes(selection.obs, epochs, analyse)
     job, first = job.settled(networks)
     groups = _groups(networks, job) if first.shares_gain else []
@@ -207,6 +220,7 @@ class _Job:
     state: xr.Dataset
     layout: Layout
     selection: Selection
+    times: xr.Variable
     rows: list[np.ndarray]
     method: Method
     seed: int
@@ -228,26 +242,42 @@ class _Job:
         if self.method.setup is None:
             attrs: dict[Hashable, object] = {"xda_method": self.method.name}
             return self, _First(self.analysis(number), attrs, False)
-        plan, outcome = self._run(number)
-        warn_if_suspect(plan, outcome)
-        attrs = provenance(self.state.attrs, plan, outcome, self.seed)
+        outcome = self._run(number, is_first=True)
+        observed = outcome.observed
+        table, chosen = observed.plan.network.observations, observed.update.chosen
+        attrs = provenance(self.state.attrs, outcome, table.dataset, self.seed)
         del attrs["xda_observations_used"], attrs["xda_observations_rejected"]
         attrs["history"] = f"{str(attrs['history']).rpartition(', ')[0]}, {len(self.rows)} times"
-        method = Method(self.method.function, self.method.settings | dict(outcome.update.chosen))
-        job = replace(self, method=method)
-        if outcome.update.chosen:
-            plan, outcome = job._run(number)
-        shares = codes is not None and mean_shifts(plan, outcome, outcome.values[:, None])
+        job = replace(
+            self, method=Method(self.method.function, self.method.settings | dict(chosen))
+        )
+        if chosen:
+            outcome = job._run(number)
+        shares = codes is not None and mean_shifts(outcome, observed.values[:, None])
         return job, _First(job._variables(outcome), attrs, bool(shares))
 
-    def _run(self, number: int) -> tuple[Plan, Outcome]:
+    def _run(self, number: int, is_first: bool = False) -> Outcome:
+        """Analyse one time. Only the first, with the most observations, must have any to use."""
         rows, setup = self.rows[number], self.method.setup
         assert setup is not None
-        operator = self.selection.operator(setup.options.operator, rows)
-        setup = setup.with_options(operator=operator, time_window="all")
-        plan = Plan(setup, self.state, self.selection.observations(rows), layout=self.layout)
-        arrays, seed = self.layout.arrays(self.state), (derived(self.seed, number),)
-        return plan, plan.run(arrays, plan.network.observations.value, seed, recalled(setup))
+        setup = setup.with_options(
+            operator=self.selection.operator(setup.options.operator, rows),
+            time_window="all",
+            allow_empty=setup.options.allow_empty or not is_first,
+        )
+        plan = make_plan(setup, self.state, self.selection.observations(rows), layout=self.layout)
+        with self._naming(number):
+            return assimilate(
+                plan,
+                self.layout.arrays(self.state),
+                plan.network.observations.value,
+                (derived(self.seed, number),),
+                recalled(setup, self.state, self.layout),
+                warnings=is_first,
+            )
+
+    def _naming(self, number: int) -> AbstractContextManager[None]:
+        return prefixed_errors(f"At the time {self.times.values[number]}")
 
     def _variables(self, outcome: Outcome) -> Variables:
         changed = {n: self.layout.variable(self.state, n, a) for n, a in outcome.arrays.items()}
@@ -278,22 +308,35 @@ class _Job:
         """Analyse one time on its own."""
         rows, analysis = self.rows[number], self.state
         if len(rows) and self.method.setup:
-            return self._variables(self._run(number)[1])
-        if len(rows):
-            analysis = self.method(
-                self.state,
-                self.selection.observations(rows),
-                seed=derived(self.seed, number),
-                time_window="all",
-                operator=self.selection.operator(self.method.operator, rows),
-            ).analysis.compute(scheduler="synchronous")
+            return self._variables(self._run(number))
+        with suppress(NoUsableObservationError):
+            if len(rows):
+                analysis = self.method(
+                    self.state,
+                    self.selection.observations(rows),
+                    seed=derived(self.seed, number),
+                    time_window="all",
+                    operator=self.selection.operator(self.method.operator, rows),
+                ).analysis.compute(scheduler="synchronous")
         return self.finished({name: analysis.variables[name] for name in self.names})
 
     def shared(self, numbers: list[int]) -> _Shared | None:
-        """Analyse the first of some times with one network, and find the means of the others."""
-        plan, outcome = self._run(numbers[0])
-        values = np.stack([self.selection.values[self.rows[n]] for n in numbers], axis=1)
-        if (arrays := mean_shifts(plan, outcome, values)) is None:
+        """Analyse one of some times with one network, and find the means of the others.
+
+        A time at which the screening rejects anything has another gain, and is left out.
+        """
+        values = {number: self.selection.values[self.rows[number]] for number in numbers}
+        if (outcome := self._run(numbers[0])).observed.ensemble is None:
+            return None
+        for number in numbers:
+            with self._naming(number):
+                if not passes_screening(outcome, values[number]):
+                    del values[number]
+        if not values:
+            return None
+        if numbers[0] not in values:
+            outcome = self._run(next(iter(values)))
+        if (arrays := mean_shifts(outcome, np.stack([*values.values()], axis=1))) is None:
             return None
         shifts = {
             f"{name}_mean" if self.summary else name: xr.Variable(
@@ -301,7 +344,7 @@ class _Job:
             )
             for name, array in arrays.items()
         }
-        return _Shared(numbers, self._variables(outcome), shifts)
+        return _Shared(list(values), self._variables(outcome), shifts)
 
     def chunk(self, numbers: range, *groups: _Shared | None) -> dict[Hashable, np.ndarray]:
         """Return the analyses of some consecutive times."""

@@ -12,7 +12,7 @@ from xda._messages import suggestion
 from xda._progress import bar, check_progress
 from xda._settings import choice, whole
 from xda.analysis._analyse import as_dataset
-from xda.analysis._plan import Plan
+from xda.analysis._plan import make_plan
 from xda.diagnostics._innovations import STATISTICS, innovation_statistics
 from xda.filters._calling import Method, MethodLike, locate
 from xda.observations._errors import error_correlation
@@ -49,8 +49,8 @@ def cross_validate(
     ds : Dataset or DataArray
         The prior.
     obs : Dataset
-        The observations. ``outlier_threshold`` keeps outliers out of the analyses but not out of
-        the scores, so that different settings are scored on the same observations.
+        The observations. Quality control keeps values out of the analyses but not out of the
+        scores, so that different settings are scored on the same observations.
     method : str or function
         A filter's name, or any function that is called like a filter.
     folds : int or "leave-one-out"
@@ -89,7 +89,7 @@ def cross_validate(
     analyse = Method(method, settings)
     table, state = Observations(obs), as_dataset(ds, obs)
     if analyse.setup:
-        network = Plan(analyse.setup, state, table.dataset).network
+        network = make_plan(analyse.setup, state, table.dataset).network
     else:
         network = locate(state, table.dataset, settings)
     flags = network.predict(network.layout.arrays(state)).flags

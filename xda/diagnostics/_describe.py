@@ -11,7 +11,6 @@ import xarray as xr
 from xda._arrays import is_lazy
 from xda._messages import listed
 from xda.analysis._analyse import as_dataset
-from xda.analysis._left_alone import reason_left_alone
 from xda.conventions._common import COMMON
 from xda.conventions._registry import conventions_of, discover
 from xda.geometry._axes import Axis
@@ -20,12 +19,13 @@ from xda.geometry._grid import Grid
 from xda.geometry._ground import orography_name, thickness_name
 from xda.geometry._habits import Habits
 from xda.geometry._horizontal import counts_no_places
+from xda.geometry._integers import holds_integers
 from xda.geometry._layout import Field, field_of, without_constants
 from xda.geometry._masks import land_mask
 from xda.geometry._names import LACKS, LEFT_ALONE, OFFSET
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import Vertical
-from xda.quantities._decoding import missing_value_rules
+from xda.quantities._decoding import is_declared_category, missing_value_rules
 from xda.quantities._units import units_of
 
 _WIDTH = 100
@@ -104,9 +104,15 @@ def describe(ds: xr.Dataset | xr.DataArray) -> str:
         and (discovery.member in state[name].dims or state[name].dtype.kind == "f")
     ]
     for reason, advice in _LEFT_ALONE.items():
-        if kept := [n for n in expected if reason_left_alone(state.variables[n]) == reason]:
+        if kept := [n for n in expected if _reason_left_alone(state.variables[n]) == reason]:
             text.append(_wrapped(f"  {reason:<11}", f"{_joined(kept)}: {advice}"))
     return Description("\n".join(text))
+
+
+def _reason_left_alone(variable: xr.Variable) -> str | None:
+    if is_declared_category(variable):
+        return "categories"
+    return "integers" if holds_integers(variable) else None
 
 
 def _stated_by_convention(discovery: Discovery, state: xr.Dataset, names: list[Hashable]) -> Lines:
@@ -160,6 +166,9 @@ def _variable(discovery: Discovery, name: Hashable, grids: dict[Grid, Lines]) ->
     lines = [*grids[field.grid]]
     if verticals:
         lines.append(("vertical", _vertical(field, verticals)))
+    if field.integers:
+        doubt = "they may be codes, so update= must say whether to analyse them"
+        lines.append(("integers", "analysed and rounded" if field.integers == "measure" else doubt))
     if field.time and discovery.clock:
         times = _span(field.time.values, discovery.clock.show)
         lines.append(

@@ -67,12 +67,18 @@ _SHARED = {
     time, and leaves out its start. Without it, observations may span at most 6 hours.""",
     "bounds": """mapping, optional
     (lower, upper) by variable, such as ``{"tp": (0, None)}``, to which the result is clipped.
-    They replace the natural bounds of a model's convention. `qceff` takes them as the limits of its
-    distributions instead.""",
+    They replace the natural bounds of the variable's quantity, and ``(None, None)`` removes those.
+    `qceff` takes them as the limits of its distributions instead.""",
     "transform": """mapping, optional
     By variable, ``"log"``, ``"logit"`` (between its ``bounds``) or a pair (function, inverse). The
     transformed variable is inflated and updated, and is what a static covariance describes. H and
     the observations stay physical.""",
+    "screen": """bool
+    Reject the values that are impossible for their quantity, and the gross errors: those that lie
+    far from the prior, and that their neighbours do not confirm. It is an error if most values are
+    absurd, as with a wrong unit. With False, every value is used.""",
+    "allow_empty": """bool
+    Return the prior if observations were given and none is usable. By default that is an error.""",
     "outlier_threshold": """float, optional
     Reject where the innovation exceeds this many sqrt(prior variance + error variance).""",
     "buddy_threshold": """float, optional

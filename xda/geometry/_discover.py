@@ -9,6 +9,7 @@ from xda.geometry._axes import Axis, Coordinate
 from xda.geometry._catalogue import Catalogue
 from xda.geometry._grid import Grid
 from xda.geometry._horizontal import Grids
+from xda.geometry._integers import integer_meaning
 from xda.geometry._names import LAST_RESORT, applies_to, reference
 from xda.geometry._thickness import levels_from_thicknesses
 from xda.geometry._time import Clock, decoded
@@ -18,10 +19,14 @@ from xda.quantities._units import conversion, units_of
 
 
 class Discovery(Catalogue):
-    """The grid, the levels and the times of each variable of one Dataset."""
+    """The grid, the levels and the times of each variable of one Dataset.
 
-    def __init__(self, ds: xr.Dataset, member: Hashable | None) -> None:
+    If it ``is_of_model``, whose convention is known, its arrays of integers are counters and codes.
+    """
+
+    def __init__(self, ds: xr.Dataset, member: Hashable | None, is_of_model: bool = False) -> None:
         super().__init__(ds, member)
+        self._is_of_model = is_of_model
         stacked = levels_from_thicknesses(self)
         self.variables |= stacked
         self.computed_levels += stacked
@@ -30,7 +35,7 @@ class Discovery(Catalogue):
         self._verticals: dict[Hashable, list[Vertical]] = {}
 
     def state_names(self) -> list[Hashable]:
-        """Name the floating-point variables on the members that are not geometry or codes."""
+        """Name the variables of numbers on the members that are not geometry, codes or labels."""
         variables = self.ds.variables
         names = [
             name
@@ -42,8 +47,19 @@ class Discovery(Catalogue):
                 raise ValueError(
                     f"{name!r} is still packed: it has a scale_factor. Pass xarray.decode_cf(ds)."
                 )
-        floats = [name for name in names if variables[name].dtype.kind == "f"]
-        return [name for name in floats if not is_category(variables[name])]
+        floats = [
+            n for n in names if variables[n].dtype.kind == "f" and not is_category(variables[n])
+        ]
+        # A state of nothing but integer fields is a slip, which rounding would hide.
+        integers = [
+            name
+            for name in names
+            if name not in floats
+            and (variables[name].ndim == 1 or (floats and not self._is_of_model))
+            and integer_meaning(name, variables[name], self.member)
+        ]
+        state = {*floats, *integers}
+        return [name for name in names if name in state]
 
     def verticals(self, name: Hashable, outside: tuple[Hashable, ...]) -> list[Vertical]:
         """Return a variable's vertical coordinates, given its dimensions of place and time."""

@@ -1,4 +1,4 @@
-"""What a model needs of an analysis of one of its variables, as its convention states it."""
+"""What one variable needs of an analysis, as its quantity and its model's convention say."""
 
 from collections.abc import Hashable
 from typing import NamedTuple
@@ -7,6 +7,8 @@ import xarray as xr
 
 from xda.geometry._names import BOUNDS, GOES_WITH, LEFT_ALONE
 from xda.quantities._decoding import numbers_in
+from xda.quantities._quantity import Quantity
+from xda.quantities._ranges import ANY, range_of
 
 
 class Habits(NamedTuple):
@@ -15,11 +17,13 @@ class Habits(NamedTuple):
     left_alone: str = ""  # the reason
     bounds: tuple[float, float] | None = None
     goes_with: tuple[str, ...] = ()
+    #: Whether the model needs those bounds. If not, they are the natural ones of its quantity.
+    needs_bounds: bool = False
 
     @classmethod
     def of(cls, name: Hashable, variable: xr.Variable) -> "Habits":
         """Read a variable's attributes."""
-        attrs, bounds = variable.attrs, None
+        attrs, bounds = variable.attrs, range_of(Quantity.of(name, variable)).bounds
         if BOUNDS in attrs:
             ends = numbers_in(attrs[BOUNDS]).tolist()
             if len(ends) != 2 or not ends[0] <= ends[1]:
@@ -29,4 +33,5 @@ class Habits(NamedTuple):
                 )
             bounds = float(ends[0]), float(ends[1])
         others = tuple(str(attrs.get(GOES_WITH, "")).split())
-        return cls(str(attrs.get(LEFT_ALONE) or ""), bounds, others)
+        reason = str(attrs.get(LEFT_ALONE) or "")
+        return cls(reason, None if bounds == ANY else bounds, others, BOUNDS in attrs)

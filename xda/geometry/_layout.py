@@ -3,6 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,7 @@ from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography
 from xda.geometry._habits import Habits
+from xda.geometry._integers import integer_meaning
 from xda.geometry._masks import land_mask, valid_cells
 from xda.geometry._names import LACKS, LEFT_ALONE, MARKED, OFFSET, role_of
 from xda.geometry._roles import member_dimension
@@ -48,6 +50,8 @@ class Field:
     periods: Periods | None = None  # if the records are means or sums over time
     offset: float = 0.0  # what the model subtracted before it stored the quantity
     habits: Habits = field(default_factory=Habits)
+    #: For integers, which are analysed as floats and rounded: whether they may be codes instead.
+    integers: Literal["measure", "doubtful"] | None = None
 
     @property
     def units(self) -> str | None:
@@ -153,6 +157,7 @@ class Layout:
         arrays = {
             name: f.arrange(ds.variables[name], self.member) for name, f in self.fields.items()
         }
+        arrays |= {n: arrays[n].astype(f.dtype) for n, f in self.fields.items() if f.integers}
         arrays |= {name: np.where(mask, arrays[name], np.nan) for name, mask in self.masks.items()}
         return arrays | {
             name: unwrapped(arrays[name], period) for name, period in self.directions.items()
@@ -173,6 +178,8 @@ class Layout:
             array = rewrapped(array, before, self.directions[name])
         if name in self.masks:
             array = np.where(self.masks[name], array, self.fields[name].arrange(like, self.member))
+        if self.fields[name].integers:
+            array = _rounded(array, like.dtype)
         if self.member not in like.dims:
             array, order = array[0], order[1:]
         return like.copy(
@@ -180,12 +187,18 @@ class Layout:
         )
 
 
+def _rounded(array: Array, dtype: np.dtype) -> Array:
+    if dtype.kind != "f":
+        array = array.clip(np.iinfo(dtype).min, np.iinfo(dtype).max)
+    return array.round().astype(dtype)
+
+
 def _transposed(array: Array, order: list[int]) -> Array:
     """Transpose, without the layer of tasks that dask adds even when nothing moves."""
     return array if order == sorted(order) else array.transpose(order)
 
 
-def read_layout(ds: xr.Dataset, *, ensemble: bool) -> Layout:
+def read_layout(ds: xr.Dataset, *, ensemble: bool, is_of_model: bool = False) -> Layout:
     """Find the state and its geometry in a Dataset that is described in CF terms.
 
     For a user's Dataset call `xda.conventions._registry.layout_of`, which describes it first.
@@ -199,7 +212,7 @@ def read_layout(ds: xr.Dataset, *, ensemble: bool) -> Layout:
             f"with ds.da.identify(member={likely[0] if likely else '...'!r}), or open one file for "
             "each member with xda.open_ensemble. A single state is analysed by oi."
         )
-    discovery = Discovery(ds, member)
+    discovery = Discovery(ds, member, is_of_model)
     names = without_constants(discovery, discovery.state_names())
     if not names:
         raise ValueError(
@@ -298,7 +311,8 @@ def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, 
         axes.append(with_bounds(verticals[0].axis(), discovery.variables))
     taken = {axis.dim for axis in axes} | {level_dim}
     axes += [Axis.of(dim, discovery.coordinate(dim), "other") for dim in layers if dim not in taken]
-    dtype = np.dtype(np.float32 if variable.dtype.itemsize <= 4 else np.float64)
+    integers = integer_meaning(name, variable, discovery.member)
+    dtype = np.dtype(np.float32 if variable.dtype.itemsize <= 4 and not integers else np.float64)
     quantity, clock = Quantity.of(name, variable), discovery.clock
     periods = Periods.of(name, time, clock, discovery.variables) if time and clock else None
     offset = float(variable.attrs.get(OFFSET, 0.0))
@@ -315,6 +329,7 @@ def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, 
         periods,
         offset,
         Habits.of(name, variable),
+        integers,
     ), verticals
 
 

@@ -41,6 +41,7 @@ class Group(NamedTuple):
     rows: Rows
     conversion: Conversion
     period: float | None  # the full circle, if the values are directions
+    quantity: Quantity  # what the converted values measure, as far as that is known
     #: If H(x) does not come from the stencil: the quantity to which the values are converted.
     target: Quantity | None = None
 
@@ -140,7 +141,8 @@ def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Itera
             found = found._replace(offset=found.offset - field.offset)
         elif field.offset:
             _check_departures(field, values * found.scale + found.offset, surroundings)
-        yield Group(name, own, found, _period(source, target))
+        quantity = Quantity(target.units) if field.offset else _known_of(source, target)
+        yield Group(name, own, found, _period(source, target), quantity)
 
 
 def _check_departures(field: Field, values: Values, surroundings: Surroundings) -> None:
@@ -185,9 +187,8 @@ def convert_to_derived(
                 wanted = result.with_units(source.units)
                 scale[own], offset[own], _ = convert(result, wanted, what)
                 target = wanted
-        groups.append(
-            Group(name, own, convert(source, target, what, values), _period(source, target))
-        )
+        found = convert(source, target, what, values)
+        groups.append(Group(name, own, found, _period(source, target), _known_of(source, target)))
     return groups, Conversion(scale[rows], offset[rows])
 
 
@@ -220,7 +221,19 @@ def convert_to_predictions(
         if field and field.quantity.period and target.is_angle:
             period = field.quantity.with_units(target.units).period or period
         result = source.with_units(target.units or source.units) if source.units else None
-        yield Group(name, own, found, period, result)
+        yield Group(
+            name, own, found, period, source.with_units(alike.units or source.units), result
+        )
+
+
+def _known_of(source: Quantity, target: Quantity) -> Quantity:
+    """Complete the description of H(x) with what the observations say of themselves."""
+    return replace(
+        target,
+        units=target.units or source.units,
+        standard_name=target.standard_name or source.standard_name,
+        units_metadata=target.units_metadata or source.units_metadata,
+    )
 
 
 def _period(source: Quantity, target: Quantity) -> float | None:
@@ -304,7 +317,7 @@ class Comparison:
                 _check_one_unit(names[code], self.observations.quantities(own), target)
             return Conversion()
         inherited = any(field.units == units for field in self.layout.fields.values())
-        for name, own, _, _, wanted in self.groups:
+        for name, own, *_, wanted in self.groups:
             if wanted is None or not len(own := own[np.isin(own, rows)]):
                 continue
             what = f"The values that operator= returned for {name!r}"

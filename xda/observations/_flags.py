@@ -23,10 +23,12 @@ class Flag(IntEnum):
     OUTLIER = 10
     BUDDY_CHECK = 11
     ELEVATION_MISMATCH = 12
+    IMPOSSIBLE_VALUE = 13
+    GROSS_ERROR = 14
 
 
 #: The flags of observations that were rejected for their distance from a prediction.
-SUSPECT = (Flag.OUTLIER, Flag.BUDDY_CHECK)
+SUSPECT = (Flag.OUTLIER, Flag.BUDDY_CHECK, Flag.GROSS_ERROR)
 
 
 class Rejection(NamedTuple):

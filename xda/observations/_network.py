@@ -52,6 +52,7 @@ from xda.observations._times import (
     read_times,
 )
 from xda.quantities._conversion import Conversion
+from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
 
@@ -134,6 +135,12 @@ class Network:
         network = copy.copy(self)
         network.state = state
         network.observations = self.observations if obs is None else Observations(obs)
+        return network
+
+    def with_flag(self, where: np.ndarray, flag: Flag) -> "Network":
+        """Return the same network with some more observations rejected."""
+        network = copy.copy(self)
+        network.flags = np.where(where, np.int8(flag), self.flags)
         return network
 
     @property
@@ -334,7 +341,10 @@ def _compare(at: StateAtObservations, located: Sequence[Located]) -> Comparison:
         if part.groups:
             groups += part.groups
         elif part.location:
-            groups += convert_to_state(at, part.location.field, part.rows)
+            found = convert_to_state(at, part.location.field, part.rows)
+            if part.location.kind == "weighted":  # a weighted sum may have any value
+                found = (one._replace(quantity=Quantity(one.quantity.units)) for one in found)
+            groups += found
         elif part.operator is not None:
             groups += convert_to_predictions(layout, observations, part.name, part.rows, None)
         else:

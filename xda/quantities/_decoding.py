@@ -340,6 +340,11 @@ def is_declared_category(variable: xr.Variable) -> bool:
     return is_grib_code or bool(_CATEGORY_NAMES.fullmatch(str(attrs.get("standard_name"))))
 
 
+def has_units(variable: xr.Variable) -> bool:
+    """Tell whether a variable states units other than "1", "none" and the like."""
+    return not _NO_UNITS.fullmatch(units_of(variable) or "")
+
+
 def is_stored_as_integers(variable: xr.Variable) -> bool:
     """Tell whether floats are integers without units, which only a fill value has made floats."""
     encoding = variable.encoding
@@ -347,7 +352,7 @@ def is_stored_as_integers(variable: xr.Variable) -> bool:
         return False
     if all(encoding.get(key) is None for key in FILLS) or Storage.of(variable).is_packed:
         return False
-    if not _NO_UNITS.fullmatch(units_of(variable) or ""):
+    if has_units(variable):
         return False
     # The encoding may be that of a template, into which other values were put.
     return variable.chunks is not None or not (np.floor(variable.values) < variable.values).any()

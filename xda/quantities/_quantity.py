@@ -34,17 +34,20 @@ class Quantity:
     standard_name: str | None = None
     units_metadata: str | None = None
     label: str = ""
+    grib_parameter: str | None = None  # ecCodes' short name, or else its number
 
     @classmethod
     def of(cls, name: Hashable, variable: Described) -> "Quantity":
         """Find what a variable measures from its attributes, such as units and standard_name."""
         attrs = variable.attrs
-        return cls.stated(
+        stated = cls.stated(
             units_of(variable),
             attrs.get("standard_name"),
             attrs.get("units_metadata"),
             f"{attrs.get('long_name', '')} {'' if name is None else name}",
         )
+        grib = attrs.get("GRIB_shortName", attrs.get("GRIB_paramId"))
+        return stated if grib is None else replace(stated, grib_parameter=str(grib))
 
     @classmethod
     def stated(

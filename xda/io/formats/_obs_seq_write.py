@@ -23,7 +23,7 @@ from xda.quantities._units import conversion, is_convertible, units_of
 
 # DART's codes. Any other reason is 4, a failed forward operator.
 _DART_CODES = {Flag.USED: 0, Flag.MISSING_VALUE: 6, Flag.MISSING_ERROR: 6} | dict.fromkeys(
-    SUSPECT, 7
+    (*SUSPECT, Flag.IMPOSSIBLE_VALUE), 7
 )
 _REJECTED = 4  # the lowest incoming code that DART refuses by default
 _LONGEST_TYPE = 31

@@ -1,0 +1,232 @@
+"""The one driver of an analysis, for a single call, a cycle, a reconstruction and a cluster.
+
+It takes a prior and located observations through these steps:
+
+    check the members → inflate → compare → screen → adapt and weigh → apply
+
+Every rule for doubtful members and observations is applied here, so it holds for every caller.
+"""
+
+import itertools
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from xda._arrays import Arrays, is_lazy
+from xda._cluster import one_blas_thread
+from xda.analysis._anamorphosis import inflated
+from xda.analysis._block import PostProcessing
+from xda.analysis._increments import GIVEN, HEIGHTS, PRIOR, Notes, Update
+from xda.analysis._observation_pass import (
+    Compared,
+    cells_read,
+    compare,
+    needs_screening,
+    weigh,
+    without,
+)
+from xda.analysis._plan import Plan
+from xda.analysis._screening import screen
+from xda.analysis._suspect import suspicions, warn_once
+from xda.analysis._unusable import NoUsableObservationError, ranges_compared
+from xda.inflation._base import Learned, Prior
+from xda.observations._flags import Flag
+
+_Found = TypeVar("_Found")
+
+
+class Parts(ABC):
+    """Observations that have been compared with a prior, in one part or in several."""
+
+    @abstractmethod
+    def gather(self, function: Callable[..., _Found], *arguments: object) -> list[_Found]:
+        """Return ``function(part, *arguments)`` for each part."""
+
+    @abstractmethod
+    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "Parts":
+        """Take each part through ``step(part, argument)``, with an argument of its own."""
+
+    @abstractmethod
+    def joined(self) -> Compared:
+        """Return one part whose update stands for those of all."""
+
+
+@dataclass(frozen=True)
+class OnePart(Parts):
+    """All the observations, in this process."""
+
+    part: Compared
+
+    def gather(self, function: Callable[..., _Found], *arguments: object) -> list[_Found]:
+        """Return ``function(part, *arguments)``, in a list."""
+        return [function(self.part, *arguments)]
+
+    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "OnePart":
+        """Take the part through ``step(part, argument)``."""
+        return OnePart(step(self.part, next(iter(arguments))))
+
+    def joined(self) -> Compared:
+        """Return the part."""
+        return self.part
+
+
+class Outcome(NamedTuple):
+    """An analysis as arrays, before it is labelled."""
+
+    prior: Arrays  # before inflation
+    arrays: Arrays  # of the variables that changed
+    learned: Learned
+    #: The observations and the update. On a cluster the observations are in ``parts`` alone.
+    observed: Compared
+    parts: Parts
+    post_processing: PostProcessing
+
+
+def assimilate(
+    plan: Plan,
+    arrays: Arrays,
+    values: np.ndarray,
+    seed: tuple[int, ...],
+    previous: Learned,
+    *,
+    error_inflation: float = 1.0,
+    inflate: bool = True,
+    warnings: bool = True,
+    on_workers: Callable[[Prior], Parts] | None = None,
+) -> Outcome:
+    """Analyse a state, given the observations' values in their own units.
+
+    Where the same observations are assimilated in several steps, their error variances are
+    multiplied by ``error_inflation``, and only one of the steps is to ``inflate`` the prior.
+    ``on_workers`` compares the prior with observations on a cluster, in place of the plan's own.
+    """
+    _check_members(plan, arrays)
+    prior = prior_for(plan, arrays, values, seed, previous, inflate)
+    parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
+    _check_lazy_members(plan, arrays, parts)
+    parts = screened(plan, parts)
+    parts = parts.map(weigh, itertools.repeat(error_inflation))
+    if not plan.setup.options.allow_empty:
+        _require_usable(parts)
+    if warnings:
+        warn_once(one for found in parts.gather(suspicions) for one in found)
+    return _applied(plan, arrays, prior, parts)
+
+
+def prior_for(
+    plan: Plan,
+    arrays: Arrays,
+    values: np.ndarray,
+    seed: tuple[int, ...],
+    previous: Learned,
+    inflate: bool = True,
+) -> Prior:
+    """Return the ensemble as the filter is to see it, which is lazy if the state is."""
+    network, innovations = plan.network, partial(_innovations, plan, values)
+    prior = Prior(
+        arrays, network.predicted, network.state, plan.layout, seed, previous, {}, innovations
+    )
+    if not (plan.inflates and inflate):
+        return prior
+    with one_blas_thread():
+        return inflated(prior, plan.setup.options.steps, plan.post_processing.changes, network)
+
+
+def _innovations(plan: Plan, values: np.ndarray, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    ensemble = screened(plan, OnePart(compare(plan, prior, values))).joined().ensemble
+    if ensemble is None:
+        return np.empty((0, plan.layout.members)), np.empty(0)
+    return ensemble.whiten(ensemble.Y), ensemble.whiten(ensemble.d)
+
+
+def _check_members(plan: Plan, arrays: Arrays) -> None:
+    """Check what is in memory. The state pass checks each lazy chunk as it reads it."""
+    network = plan.network
+    for name, check in plan.member_checks.items():
+        if name in arrays and not is_lazy(arrays[name]):
+            check(arrays[name])
+    if network.predicted is not None:
+        plan.member_checks["predicted"](network.predicted[network.precomputed].T)
+
+
+def _check_lazy_members(plan: Plan, arrays: Arrays, parts: Parts) -> None:
+    """Read the whole of a lazy variable now, if the values that H has read of it look damaged."""
+    if lazy := {name for name in plan.member_checks if is_lazy(arrays.get(name))}:
+        for name in dict.fromkeys(n for own in parts.gather(_doubtful, lazy) for n in own):
+            plan.member_checks[name](arrays[name])
+
+
+def _doubtful(part: Compared, names: set[Hashable]) -> list[Hashable]:
+    checks = part.plan.member_checks
+    return [name for name, cells in cells_read(part) if name in names and checks[name].error(cells)]
+
+
+def screened(plan: Plan, parts: Parts) -> Parts:
+    """Reject the impossible values and the gross errors, unless ``screen`` is off."""
+    if not (plan.setup.options.screen and any(parts.gather(needs_screening))):
+        return parts
+    return parts.map(without, screen(partial(parts.gather, _by_type)))
+
+
+def _by_type(part: Compared, function: Callable[..., _Found], *arguments: object) -> _Found:
+    return function(part.by_type, *arguments)
+
+
+def flag_counts(parts: Parts) -> np.ndarray:
+    """Count the observations that have each flag."""
+    return np.asarray(sum(parts.gather(_flag_counts)))
+
+
+def _flag_counts(part: Compared) -> np.ndarray:
+    return np.bincount(part.flags, minlength=len(Flag))
+
+
+def _require_usable(parts: Parts) -> None:
+    counts = flag_counts(parts)
+    if counts.any() and not counts[Flag.USED]:
+        raise NoUsableObservationError.of(counts, parts.gather(ranges_compared)[0])
+
+
+def findings(parts: Parts) -> dict[str, object]:
+    """Return what an analysis found out on its way, such as the conversions that it made."""
+    return {key: value for own in parts.gather(_findings) for key, value in own.items()}
+
+
+def _findings(part: Compared) -> dict[str, object]:
+    notes = part.update.notes._asdict()
+    found = {key: value for key, value in notes.items() if value != Notes._field_defaults[key]}
+    if conversions := part.plan.network.comparison.notes:
+        found["conversions"] = "; ".join(dict.fromkeys(conversions))
+    return found
+
+
+def _applied(plan: Plan, arrays: Arrays, prior: Prior, parts: Parts) -> Outcome:
+    """Do the state pass, if the observations have given it anything to do."""
+    observed = parts.joined()
+    update: Update = observed.update
+    after = plan.post_processing._replace(rotation=update.rotation)
+    if not update.rules:
+        return Outcome(arrays, {}, prior.previous, observed, parts, after)
+    checks = {name: plan.member_checks[name] for name in plan.names if is_lazy(arrays[name])}
+    inputs = {PRIOR: prior.arrays, HEIGHTS: plan.layout.heights, **update.inputs}
+    if prior.arrays is not arrays:
+        inputs[GIVEN] = {name: arrays[name] for name in (*checks, *after.natural_bounds)}
+    output = plan.state_pass.run(
+        inputs, update.rules, after._replace(member_checks=checks), update.advice
+    )
+    learned = dict(prior.learned)
+    for learn in update.learners:
+        learned |= learn(output)
+    return Outcome(arrays, output.arrays[PRIOR], learned, observed, parts, after)
+
+
+def passes_screening(outcome: Outcome, values: np.ndarray) -> bool:
+    """Tell whether the screening would pass all of some other values of the same observations."""
+    observed = outcome.observed
+    assert observed.ensemble is not None
+    other = compare(observed.plan, observed.ensemble.prior, values, observed.prediction.cells)
+    return screened(observed.plan, OnePart(other)).joined() is other

@@ -1,0 +1,74 @@
+"""The error for observations of which none can be used, with the ranges that show why."""
+
+from collections.abc import Callable, Sequence
+from typing import Self
+
+import numpy as np
+
+from xda.analysis._observation_pass import Compared
+from xda.observations._flags import Flag
+
+
+class NoUsableObservationError(ValueError):
+    """Observations were given, and every one of them was rejected."""
+
+    @classmethod
+    def of(cls, counts: np.ndarray, ranges: Sequence[str] = ()) -> Self:
+        """Explain, given how many observations have each flag."""
+        reasons = ", ".join(
+            f"{counts[flag]} {flag.name.lower().replace('_', ' ')}" for flag in Flag if counts[flag]
+        )
+        advice = (
+            "Check the units, the times, and that latitude and longitude are not swapped. To get "
+            "the prior back unchanged, pass allow_empty=True."
+        )
+        return cls("\n".join([f"No observation was usable: {reasons}.", *ranges, advice]))
+
+
+def ranges_compared(observed: Compared) -> list[str]:
+    """Set the range of the observations beside the state's, for what has caused a rejection."""
+    network, lines = observed.plan.network, []
+    table, flags = network.observations, set(observed.flags.tolist())
+    for code, name in enumerate(table.variables[:5]):
+        rows, field = table.variable == code, network.layout.fields.get(name)
+        values = (observed.values * network.scale + network.offset)[rows]
+        lines.append(
+            _compare(
+                f"{name} ({field.units if field and field.units else 'no units'})",
+                values,
+                observed.prediction.values[rows],
+            )
+        )
+        # A derived quantity has the positions of the chief variable that it reads.
+        field = network.layout.fields.get(network.names[network.sites.variable[rows][0]])
+        if field is None:
+            continue
+        if flags & {Flag.OUTSIDE_GRID, Flag.MASKED_STATE}:
+            extents = field.grid.position(np.arange(field.grid.size))
+            for coordinate, extent in zip(field.grid.coordinates, extents, strict=True):
+                if (position := table.position(coordinate)) is not None:
+                    lines.append(_compare(str(coordinate.name), position[rows], extent))
+        for axis in field.axes if Flag.OUTSIDE_LEVELS in flags else ():
+            position = None if axis is field.time else table.position(axis.coordinate)
+            if position is not None and position.dtype.kind == "f":
+                lines.append(_compare(str(axis.coordinate.name), position[rows], axis.values))
+        if field.time and flags & {Flag.OUTSIDE_TIME, Flag.DATE_NOT_IN_CALENDAR}:
+            lines.append(
+                _compare(
+                    "time", network.times.seconds[rows], field.time.values, network.times.clock.show
+                )
+            )
+    return list(dict.fromkeys(filter(None, lines)))
+
+
+def _compare(
+    label: str,
+    observed: np.ndarray,
+    state: np.ndarray,
+    show: Callable[[float], str] = "{:.6g}".format,
+) -> str:
+    observed, state = (values[np.isfinite(values)] for values in (observed, state))
+    if not len(observed) or not len(state):
+        return ""
+    ends = [show(end) for values in (observed, state) for end in (values.min(), values.max())]
+    return "  {}: observations {} to {}, state {} to {}".format(label, *ends)
