@@ -18,6 +18,8 @@ class Setting:
     _types: ClassVar[dict[str, type]] = {}
 
     _recorded_as: ClassVar[str]
+    #: The word by which users ask for it, if they do not name its class.
+    _written_as: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         # A user's class must not be recorded as another that has the same name.
@@ -38,6 +40,8 @@ class Setting:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
+        if self._written_as:
+            return repr(self._written_as)
         shown = [
             f"{name}=<{type(value).__name__}>" if hasattr(value, "dims") else f"{name}={value!r}"
             for name, value in self._given().items()
@@ -48,6 +52,8 @@ class Setting:
 
 def to_json(value: object) -> Json:
     """Describe a setting by lists, dicts, text and numbers. Data and code get a reference."""
+    if isinstance(value, Setting) and value._written_as:
+        return value._written_as
     if isinstance(value, Setting):
         fields = getattr(value, "__dataclass_fields__", ())
         if any(not name.startswith("_") and name not in fields for name in vars(value)):

@@ -13,14 +13,21 @@ from xda.adaptive._reduction import ReducedSweep
 from xda.adaptive._subsets import NAME, Subsets
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive
-from xda.analysis._increments import Columns, LocalIncrements, StateInput, StateOutput, Update
+from xda.analysis._increments import (
+    Columns,
+    Increments,
+    LocalIncrements,
+    StateInput,
+    StateOutput,
+    Update,
+)
 from xda.geometry._layout import Field, Layout
 from xda.inflation._base import Inflation, Learned, Prior, stretch
 from xda.kernels._adaptive import Lookup, Rule, adapt
 from xda.kernels._correlations import bin_numbers, posterior_means
 from xda.kernels._search import Links
 
-_FACTORS = StateInput("inflation")
+FACTORS = StateInput("inflation")
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,17 +109,22 @@ class AdaptiveInflation(Inflation, Adaptive):
 
     def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         """Update λ in the state pass, from the observations before any has been assimilated."""
-        layout, sources = ensemble.layout, ensemble._neighbourhood()
+        layout = ensemble.layout
         factors = {n: ensemble.prior.learned[f"{n}_inflation"].data[None] for n in layout.fields}
-        Y, d = ensemble.Y, ensemble.d
-        if extra := len(sources) - len(d):  # the squared innovations, which say nothing here
-            Y, d = np.pad(Y, ((0, extra), (0, 0))), np.pad(d, (0, extra))
-        change = _Change(sources, (Y, d), self._rule)
-        if isinstance(ensemble.serial_localization, ReducedSweep):
-            subsets = ensemble.serial_localization.subsets
-            change = _ChangeByCorrelation.of(change, subsets, ensemble.prior.previous)
-        learn = partial(_after_analysis, layout)
-        return ensemble, Update({_FACTORS: change}, {_FACTORS: factors}, learners=(learn,))
+        change, learn = innovations_rule(ensemble, self._rule), partial(_after_analysis, layout)
+        return ensemble, Update({FACTORS: change}, {FACTORS: factors}, learners=(learn,))
+
+
+def innovations_rule(ensemble: ObsEnsemble, rule: Rule | None) -> Increments:
+    """Return the rule by which the state pass takes the innovations to each state value."""
+    sources, Y, d = ensemble._neighbourhood(), ensemble.Y, ensemble.d
+    if extra := len(sources) - len(d):  # the squared innovations, which say nothing here
+        Y, d = np.pad(Y, ((0, extra), (0, 0))), np.pad(d, (0, extra))
+    change = _Change(sources, (Y, d), rule)
+    if not isinstance(ensemble.serial_localization, ReducedSweep):
+        return change
+    subsets = ensemble.serial_localization.subsets
+    return _ChangeByCorrelation.of(change, subsets, ensemble.prior.previous)
 
 
 def _labelled(layout: Layout, factors: Arrays) -> Learned:
@@ -127,14 +139,14 @@ def _labelled(layout: Layout, factors: Arrays) -> Learned:
 
 
 def _after_analysis(layout: Layout, output: StateOutput) -> Learned:
-    return _labelled(layout, output.arrays[_FACTORS])
+    return _labelled(layout, output.arrays[FACTORS])
 
 
 @dataclass(frozen=True, eq=False)
 class _Change(LocalIncrements):
     """The change of λ, from the prior's correlations. The arrays are (Y, d)."""
 
-    rule: Rule
+    rule: Rule | None
 
     @property
     def sites_at_once(self) -> int:
@@ -143,11 +155,11 @@ class _Change(LocalIncrements):
 
     def add(self, columns: Columns, out: np.ndarray) -> None:
         """Add the change of λ to ``out``."""
-        before = columns.read(_FACTORS)
+        before = columns.read(FACTORS)
         if before is not None and len(self.sources):
-            after = before[..., 0].copy()
+            after = before.copy()
             self._update(columns, after)
-            out[..., 0] += after - before[..., 0]
+            out += after - before
 
     def _update(self, columns: Columns, factors: np.ndarray) -> None:
         for rows, links in self.sources.to_columns(columns.batch):

@@ -16,6 +16,7 @@ from xda.analysis._bounds import NaturalBounds
 from xda.analysis._increments import (
     GIVEN,
     HEIGHTS,
+    KEPT_SPREAD,
     PRIOR,
     Columns,
     Increments,
@@ -25,7 +26,7 @@ from xda.analysis._increments import (
 from xda.analysis._members import MemberCheck
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Field
-from xda.inflation._base import Inflation
+from xda.inflation._base import Inflation, restore_spread
 from xda.kernels._columns import FILL, centre, gather, scatter, store
 from xda.kernels._search import compact_order
 from xda.localization._neighbourhood import Batch
@@ -237,6 +238,8 @@ def update_batches(
             if key == PRIOR:
                 for relaxation in post_processing.relaxations:
                     relaxation.relax(X, increment)
+                if (share := columns.read(KEPT_SPREAD)) is not None:
+                    restore_spread(X, increment, partial(_shortfall, share))
                 if post_processing.rotation is not None:
                     increment += (X + increment) @ post_processing.rotation - (X + increment)
             for name, array in flat[key].items():
@@ -248,6 +251,10 @@ def update_batches(
                 else:
                     scatter(increment, valid, batch.index, rows.first[name], array)
     return counts
+
+
+def _shortfall(share: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    return np.asarray(np.maximum(share * before - after, 0))
 
 
 def _read_finite(

@@ -33,7 +33,7 @@ from xda.analysis._plan import Plan
 from xda.analysis._screening import screen
 from xda.analysis._suspect import suspicions, warn_once
 from xda.analysis._unusable import NoUsableObservationError, ranges_compared
-from xda.inflation._base import Learned, Prior
+from xda.inflation._base import ONLY_STEP, Learned, Prior, Step
 from xda.observations._flags import Flag
 
 _Found = TypeVar("_Found")
@@ -93,23 +93,23 @@ def assimilate(
     seed: tuple[int, ...],
     previous: Learned,
     *,
-    error_inflation: float = 1.0,
+    step: Step = ONLY_STEP,
     inflate: bool = True,
     warnings: bool = True,
     on_workers: Callable[[Prior], Parts] | None = None,
 ) -> Outcome:
     """Analyse a state, given the observations' values in their own units.
 
-    Where the same observations are assimilated in several steps, their error variances are
-    multiplied by ``error_inflation``, and only one of the steps is to ``inflate`` the prior.
+    Where the same observations are assimilated in several steps, ``step`` describes this one,
+    and at most one of them is to ``inflate`` the prior.
     ``on_workers`` compares the prior with observations on a cluster, in place of the plan's own.
     """
     _check_members(plan, arrays)
-    prior = prior_for(plan, arrays, values, seed, previous, inflate)
+    prior = prior_for(plan, arrays, values, seed, previous, inflate)._replace(step=step)
     parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
     _check_lazy_members(plan, arrays, parts)
     parts = screened(plan, parts)
-    parts = parts.map(weigh, itertools.repeat(error_inflation))
+    parts = parts.map(weigh, itertools.repeat(step.error_inflation))
     if not plan.setup.options.allow_empty:
         _require_usable(parts)
     if warnings:
@@ -128,7 +128,15 @@ def prior_for(
     """Return the ensemble as the filter is to see it, which is lazy if the state is."""
     network, innovations = plan.network, partial(_innovations, plan, values)
     prior = Prior(
-        arrays, network.predicted, network.state, plan.layout, seed, previous, {}, innovations
+        arrays,
+        network.predicted,
+        network.state,
+        plan.layout,
+        seed,
+        previous,
+        {},
+        innovations,
+        arrays,
     )
     if not (plan.inflates and inflate):
         return prior

@@ -108,6 +108,9 @@ class Filter(ABC):
 class Adaptive:
     """Base of the localizations, inflations and bias corrections that learn from the data."""
 
+    #: Whether it learns rightly from observations that are assimilated in several steps.
+    _learns_in_steps: ClassVar[bool] = False
+
     @property
     def _columns(self) -> list[Hashable]:
         """The observations' columns that it reads."""

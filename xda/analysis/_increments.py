@@ -25,6 +25,8 @@ class StateInput(NamedTuple):
 PRIOR, HEIGHTS = StateInput("prior"), StateInput("heights")
 #: Some variables of the prior as they were before their inflation.
 GIVEN = StateInput("given")
+#: For some variables, the least share of its prior spread that each value is to keep.
+KEPT_SPREAD = StateInput("kept spread")
 
 
 class Columns(NamedTuple):

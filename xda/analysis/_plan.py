@@ -71,6 +71,14 @@ class Plan:
         """Whether the prior is inflated."""
         return any(step._inflates for step in self.setup.options.steps)
 
+    @property
+    def columns_read(self) -> list[Hashable]:
+        """All the observations' columns on which an analysis depends, beyond the usual ones."""
+        table = self.network.observations
+        if self.network.functions:  # which may read any
+            return list(table.dataset.variables)
+        return [*self.columns, *table.columns_read]
+
     def again(
         self,
         reports: Reports | None = None,

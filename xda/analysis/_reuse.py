@@ -11,7 +11,7 @@ from xda.analysis._block import PostProcessing
 from xda.analysis._driver import Outcome
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
-from xda.analysis._increments import HEIGHTS, PRIOR, StateInput, Transform, Update
+from xda.analysis._increments import HEIGHTS, KEPT_SPREAD, PRIOR, StateInput, Transform, Update
 from xda.analysis._state_pass import StatePass
 
 _MEANS = StateInput("means")
@@ -30,7 +30,7 @@ _LINEAR = (
 
 
 def applied_to(
-    outcome: Outcome, states: Sequence[Arrays], post_processing: PostProcessing
+    outcome: Outcome, states: Sequence[Arrays], relax: bool, rotate: bool
 ) -> list[Arrays]:
     """Give the same update to other states of the same members, such as those at earlier times.
 
@@ -44,12 +44,21 @@ def applied_to(
         name: replace(field, layers={"xda_state": count, **field.layers})
         for name, field in layout.fields.items()
     }
-    inputs = {
-        PRIOR: {name: np.stack([state[name] for state in states], axis=1) for name in plan.names},
-        HEIGHTS: {name: np.stack([z] * count, axis=1) for name, z in layout.heights.items()},
+    update, after = outcome.observed.update, outcome.post_processing
+    after = after._replace(
+        relaxations=after.relaxations if relax else (), rotation=after.rotation if rotate else None
+    )
+    shared = {
+        HEIGHTS: layout.heights,
+        KEPT_SPREAD: update.inputs.get(KEPT_SPREAD, {}) if relax else {},
+    }
+    inputs = {PRIOR: {n: np.stack([one[n] for one in states], axis=1) for n in plan.names}}
+    inputs |= {
+        key: {name: np.stack([array] * count, axis=1) for name, array in arrays.items()}
+        for key, arrays in shared.items()
     }
     state_pass = StatePass(replace(layout, fields=stacked), plan.names)
-    output = state_pass.run(inputs, {PRIOR: outcome.observed.update.rules[PRIOR]}, post_processing)
+    output = state_pass.run(inputs, {PRIOR: update.rules[PRIOR]}, after)
     return [{name: a[:, i] for name, a in output.arrays[PRIOR].items()} for i in range(count)]
 
 

@@ -23,7 +23,7 @@ from xda.cycling._state import State
 from xda.filters._calling import Method, fit_between
 from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
-from xda.inflation._base import Learned, Prior
+from xda.inflation._base import ONLY_STEP, Learned, Prior, Step
 from xda.observations._flags import Flag
 from xda.observations._observations import Observations
 from xda.observations._operators import Operator
@@ -71,12 +71,7 @@ class Analysed:
         if not states:
             return []
         assert self.outcome is not None
-        after = self.outcome.post_processing
-        after = after._replace(
-            relaxations=after.relaxations if relax else (),
-            rotation=after.rotation if rotate else None,
-        )
-        changes = applied_to(self.outcome, [state.arrays for state in states], after)
+        changes = applied_to(self.outcome, [state.arrays for state in states], relax, rotate)
         return [s.with_arrays(new).settled() for s, new in zip(states, changes, strict=True)]
 
 
@@ -113,20 +108,31 @@ class Assimilator:
                 f"method={self.method.name} does not use alone. Use a filter such as letkf or "
                 "ensrf, without a static covariance and with covariance_from left at its default."
             )
-        if iterated and self._setup.is_adaptive:
+        learners = [one for one in self._setup.adaptive if one._remembers]
+        if iterated and not all(one._learns_in_steps for one in learners):
             raise ValueError(
                 f"{keyword} would show each observation several times to settings that learn from "
-                "cycle to cycle. Give a fixed localization and inflation."
+                'cycle to cycle. Give a fixed localization, and a fixed inflation or "auto".'
             )
 
-    def inflated(self, state: State, seed: int) -> State:
+    def inflated(self, state: State, seed: int, learned: Learned) -> State:
         """Inflate the state at the start of a window."""
         assert self._setup is not None
         steps = self._setup.options.steps
         if not any(step._inflates for step in steps):
             return state
         layout = state.layout
-        prior = Prior(state.arrays, None, state.dataset, layout, (seed,), {}, {}, _no_innovations)
+        prior = Prior(
+            state.arrays,
+            None,
+            state.dataset,
+            layout,
+            (seed,),
+            learned,
+            {},
+            _no_innovations,
+            state.arrays,
+        )
         prior = inflated(prior, steps, self._setup.anamorphoses(layout))
         return state.with_arrays(
             {n: prior.arrays[n] for n in self._setup.options.updated(state.layout)}
@@ -138,9 +144,9 @@ class Assimilator:
         window: Window,
         seed: tuple[int, ...],
         learned: Learned,
-        error_inflation: float | None = None,
+        step: Step | None = None,
     ) -> Analysed:
-        """Analyse one cycle, or one of its steps."""
+        """Analyse one cycle; or one of its steps, before which the caller has inflated."""
         if self._setup is None:
             return self._by_function(prior, window, seed[0], learned)
         plan = self.plan(prior, window)
@@ -150,8 +156,8 @@ class Assimilator:
             window.values,
             seed,
             learned,
-            error_inflation=error_inflation or 1.0,
-            inflate=error_inflation is None,
+            step=step or ONLY_STEP,
+            inflate=step is None,
             warnings=not self._quiet,
         )
         arrays, learned = outcome.arrays, outcome.learned

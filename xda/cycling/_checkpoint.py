@@ -8,18 +8,21 @@ import shutil
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TypedDict
+from typing import NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from xda._arrays import Arrays, computed
-from xda._messages import warn
+from xda._arrays import Array, computed
+from xda._messages import prefixed_errors, warn
 from xda._settings import Json
 from xda._version import check_format
 from xda.cycling._forecast import with_values
+from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
 from xda.io.write._datasets import write_groups
+from xda.kernels._noise import key_of
 
 _RUN = "xda_checkpoint"
 
@@ -58,14 +61,17 @@ class CycleResult:
 class _Run(TypedDict):
     """What identifies a run, and how far it has come."""
 
-    ensemble: str
+    #: The first ensemble. Release 0.2.0 wrote "ensemble", which does not know of labels.
+    labelled_ensemble: NotRequired[str]
+    ensemble: NotRequired[str]
     model: dict[str, Json]
     method: str
     seed: int
     start: str
     settings: dict[str, Json]
     cycles: int
-    digest: str
+    digest: str  # of the past observations
+    columns: NotRequired[list[str]]  # that the digest covers, besides the usual ones
 
 
 def _run_of(path: Path) -> _Run:
@@ -115,20 +121,35 @@ def open_checkpoint(path: str | os.PathLike[str]) -> CycleResult:
     return CycleResult(_load(path), _load(path, "statistics"), _load(path, "learned"), smoothed)
 
 
-def describe(arrays: Arrays, layout: Layout, model: object) -> dict[str, Json]:
-    """Identify a first ensemble, whatever its chunks, and the numbers that define a model."""
-    sums = []
-    for array in arrays.values():
-        bits = np.where(np.isnan(array), 0, array).astype(np.float64).view(np.uint64)
-        sums.append(bits.sum(axis=tuple(range(1, bits.ndim))))
-    shapes = [(str(name), *field.sizes.values()) for name, field in layout.fields.items()]
+def _bits(array: Array) -> Array:
+    return np.where(np.isnan(array), 0, array).astype(np.float64).view(np.uint64)
+
+
+def _labelled_digest(first: xr.Dataset, layout: Layout) -> str:
+    """Identify an ensemble by the value at each label, whatever their order and the chunks."""
+    sums, arrays = {}, layout.arrays(first)
+    for name, field in layout.fields.items():
+        total = _bits(arrays[name])
+        total = total ^ (total >> np.uint64(32))
+        for dim in reversed([layout.member, *field.sizes]):
+            index = first.indexes.get(dim)
+            is_ordered = index is not None and index.is_unique and index.nlevels == 1
+            rank = np.argsort(index.argsort()) if is_ordered else np.arange(total.shape[-1])  # type: ignore[union-attr]
+            weights = pd.util.hash_array(rank.astype(np.uint64) ^ key_of(str(dim)))
+            total = (total * (weights | np.uint64(1))).sum(axis=-1)
+        sums[str(name)] = total
+    named = sorted(zip(sums, map(int, computed(*sums.values())), strict=True))
+    return hashlib.sha256(json.dumps(named).encode()).hexdigest()
+
+
+def _unlabelled_digest(first: xr.Dataset, layout: Layout) -> str:
+    """Identify an ensemble as the checkpoints of release 0.2.0 do."""
+    names = [name for name, field in layout.fields.items() if not field.integers]
+    arrays = layout.arrays(first)
+    sums = [_bits(arrays[name]).sum(axis=tuple(range(1, arrays[name].ndim))) for name in names]
+    shapes = [(str(name), *layout.fields[name].sizes.values()) for name in names]
     text = json.dumps([shapes, [np.asarray(total).tolist() for total in computed(*sums)]])
-    fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
-    values = {field.name: getattr(model, field.name) for field in fields}
-    return {
-        "ensemble": hashlib.sha256(text.encode()).hexdigest(),
-        "model": {name: v for name, v in values.items() if isinstance(v, int | float)},
-    }
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def _without_references(value: Json) -> Json:
@@ -155,12 +176,26 @@ class Checkpoint:
             "call to resume it, or give another path to start afresh."
         )
 
+    def describe(self, first: xr.Dataset, layout: Layout, model: object) -> dict[str, Json]:
+        """Identify a first ensemble and the numbers of a model. Refuse another ensemble."""
+        digest = _labelled_digest(first, layout)
+        if self.run is not None and "labelled_ensemble" in self.run:
+            is_same = self.run["labelled_ensemble"] == digest
+        else:
+            is_same = not self.run or self.run["ensemble"] == _unlabelled_digest(first, layout)
+        if not is_same:
+            raise self.refuse("it started from another ensemble")
+        fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
+        values = {field.name: getattr(model, field.name) for field in fields}
+        numbers = {name: v for name, v in values.items() if isinstance(v, int | float)}
+        return {"labelled_ensemble": digest, "model": numbers}
+
     def compare(self, run: dict[str, Json], defaults: Mapping[str, Json]) -> None:
-        """Refuse to resume with another ensemble, model, method, seed or setting."""
+        """Refuse to resume with another start, model, method, seed or setting."""
         assert self.run is not None
         before, now = (json.loads(json.dumps(one)) for one in (self.run, run))
-        if (before["ensemble"], before["start"]) != (now["ensemble"], now["start"]):
-            raise self.refuse("it started from another ensemble")
+        if before["start"] != now["start"]:
+            raise self.refuse(f"it started from another ensemble, at {before['start']}")
         pairs = [(name, before[name], now[name]) for name in ("method", "seed")]
         # A keyword that a run did not record, perhaps as its release lacked it, had its default.
         for one in (before, now):
@@ -174,9 +209,12 @@ class Checkpoint:
                 # The tokens of data change with dask's version and with a file's date.
                 warn(f"{name}= may not be what it was when {self.path} was written: {old!r}.")
 
-    def read(self, like: xr.Dataset, time: Hashable) -> CycleResult:
+    def read(self, like: xr.Dataset, layout: Layout, time: Hashable) -> CycleResult:
         """Return the saved values, undecoded and so exact, with the labels of the first state."""
-        saved, variables = _load(self.path, decode=False), {}
+        with prefixed_errors(f"checkpoint={str(self.path)!r} does not fit the ensemble"):
+            saved = matched(_load(self.path, decode=False), like, layout)
+            learned = matched(_load(self.path, "learned"), like, layout)
+        variables = {}
         for name, variable in like.variables.items():
             if name in like.xindexes or name == time or name not in saved.variables:
                 continue
@@ -187,7 +225,7 @@ class Checkpoint:
         own = {k: v for k, v in like.attrs.items() if not str(k).startswith("xda_")}
         analysis = like.assign(variables)
         analysis.attrs = own | attrs
-        return CycleResult(analysis, _load(self.path, "statistics"), _load(self.path, "learned"))
+        return CycleResult(analysis, _load(self.path, "statistics"), learned)
 
     def read_group(self, name: str) -> xr.Dataset:
         """Return one group of the file, undecoded."""

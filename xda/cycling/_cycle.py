@@ -1,7 +1,8 @@
 """Forecast, analyse, repeat."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Literal, overload
 
 import xarray as xr
@@ -9,7 +10,9 @@ import xarray as xr
 from xda._progress import bar
 from xda._settings import switch, whole
 from xda.analysis._analyse import as_dataset
+from xda.analysis._members import DamagedMembersError
 from xda.analysis._result import Result
+from xda.analysis._screening import AbsurdObservationsError
 from xda.analysis._setup import Options
 from xda.conventions._registry import layout_of
 from xda.cycling._checkpoint import Checkpoint, CycleResult
@@ -111,18 +114,24 @@ def cycle(  # type: ignore[misc]
     lag : int
         Give each update also to so many earlier analyses, which makes the filter a smoother.
     **settings
-        The filter's keywords. ``previous`` starts adaptive methods from an earlier run.
+        The filter's keywords. ``inflation`` is ``"auto"`` unless it is given, and None means none.
+        ``previous`` starts adaptive methods from an earlier run.
 
     Returns
     -------
     Dataset or CycleResult
         The last analysis.
 
+    Raises
+    ------
+    ValueError
+        If a forecast is not finite or has blown up. The checkpoint then holds the last sound cycle,
+        and so does the error's attribute ``result``, a `CycleResult`.
+
     Warns
     -----
     UserWarning
-        If the innovations stay much larger than the spread, or the forecast is not finite. Once no
-        cell of some variable is finite in all members, the run stops before that cycle.
+        If the innovations stay much larger than the spread.
 
     Examples
     --------
@@ -132,9 +141,8 @@ def cycle(  # type: ignore[misc]
     >>> import xarray as xr, xda
     >>> first = xr.Dataset({"u": (("member", "x"), [[-2.0], [0.0], [2.0]])}, {"x": [0.0]})
     >>> obs = xda.make_observations(variable="u", value=2.0, error_std=2.0, x=0.0, time=[1, 2, 3])
-    >>> last = xda.cycle(
-    ...     first, lambda state, start, end: state, obs, "ensrf", localization=None, progress=False
-    ... )
+    >>> plain = {"localization": None, "inflation": None, "progress": False}
+    >>> last = xda.cycle(first, lambda state, start, end: state, obs, "ensrf", **plain)
     >>> float(last.time), round(float(last.u.mean()), 12)
     (3.0, 1.5)
     """
@@ -152,7 +160,7 @@ def cycle(  # type: ignore[misc]
     if seed is None and saved and saved.run:
         seed = saved.run["seed"]
     seed = Options(seed=seed).seed  # type: ignore[arg-type]
-    analyse = Method(method, settings)
+    analyse = Method.for_cycling(method, settings)
     layout = layout_of(given, ensemble=switch("by_member", by_member) or analyse.needs_ensemble)
     timeline = Timeline(given, layout, start)
     schedule: Supplied | Windows
@@ -179,7 +187,7 @@ def cycle(  # type: ignore[misc]
     total = len(schedule.offsets)
     with bar(progress, "Cycling", "cycle", range(run.done, total)) as shown:
         for attempt in surviving_lost_workers(run, saved):
-            with attempt:
+            with attempt, _saving_on_failure(run, saved):
                 for done in run.run(range(run.done, total)):
                     # Before the checkpoint, so that a killed run repeats a callback, not skips it.
                     if callback is not None:
@@ -187,4 +195,18 @@ def cycle(  # type: ignore[misc]
                     if saved and (run.done % checkpoint_every == 0 or run.done == total):
                         run.save(saved)
                     shown.update(run.done - shown.n)
+    run.require_usable()
     return run.result() if full_output else run.analysis
+
+
+@contextmanager
+def _saving_on_failure(run: Cycler, checkpoint: Checkpoint | None) -> Iterator[None]:
+    """If a cycle cannot be analysed, keep the last sound one in the checkpoint and the error."""
+    try:
+        yield
+    except (DamagedMembersError, AbsurdObservationsError) as error:
+        vars(error)["result"] = run.result()
+        if checkpoint and run.done:
+            run.save(checkpoint)
+            error.add_note(f"The checkpoint {checkpoint.path} holds cycle {run.done - 1}.")
+        raise

@@ -2,27 +2,33 @@
 
 import hashlib
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from xda._arrays import computed
-from xda._messages import warn
+from xda._messages import prefixed_errors, warn
 from xda._settings import Json
 from xda.analysis._learned import labelled_learned
+from xda.analysis._members import DamagedMembersError
 from xda.analysis._result import Result
+from xda.analysis._screening import AbsurdObservationsError
 from xda.analysis._suspect import only_once
+from xda.analysis._unusable import NoUsableObservationError
 from xda.cycling._assimilate import Assimilator, Window
-from xda.cycling._checkpoint import Checkpoint, CycleResult, describe
+from xda.cycling._checkpoint import Checkpoint, CycleResult
 from xda.cycling._forecast import Forecaster, with_values
 from xda.cycling._lazy import settled
 from xda.cycling._loop import Cycle, Loop, Progress
 from xda.cycling._schedule import Supplied, Windows
 from xda.cycling._seeds import as_attribute
+from xda.cycling._soundness import ForecastCheck
 from xda.cycling._state import State
 from xda.cycling._statistics import ADVICE, Statistics
 from xda.filters._calling import Method
+from xda.geometry._labels import matched
+from xda.observations._flags import Flag
 from xda.observations._observations import Observations
 
 
@@ -54,10 +60,12 @@ class Cycler:
         self._progress = self._start = Progress(first, assimilator.first_learned(first))
         self.done = 0
         self._statistics = Statistics(len(schedule.offsets))
-        self._valid = _valid_cells(first)
+        self._check = ForecastCheck(first, method.setup)
+        self._flags = np.zeros(len(Flag), np.int64)  # how many observations have had each
         self._warned: set[str] = set()
         self._description: dict[str, Json] = {}
         self._digest, self._digested = "", 0
+        self._columns: list[str] = []  # of the observations, which the analyses have read
 
     @property
     def analysis(self) -> xr.Dataset:
@@ -65,36 +73,50 @@ class Cycler:
         return self._progress.state.dataset
 
     def run(self, numbers: Iterable[int]) -> Iterator[Cycle]:
-        """Run some cycles. Stop early if the model blows up."""
+        """Run some cycles."""
         cycles = self._loop.run(self._progress, numbers)
         while True:
-            with only_once(self._warned):
+            with only_once(self._warned), self._naming_the_cycle():
                 if (cycle := next(cycles, None)) is None:
                     return
             self._progress, self.done = cycle.progress, cycle.number + 1
             self._statistics.add(cycle.number, cycle.analysed.fit)
+            self._flags += np.bincount(cycle.analysed.flags, minlength=len(Flag))
+            self._note_columns(cycle)
             if divergence := self._statistics.divergence():
                 self._warn_once("innovations", f"{divergence} {ADVICE}")
             yield cycle
 
-    def _observe(self, number: int, prior: State) -> Window | None:
-        valid, where = _valid_cells(prior), f"in cycle {number}"
-        for name, before in self._valid.items():
-            now = valid.get(name, before)
-            if before and not now:
-                warn(
-                    f"The forecast diverged {where}: no cell of {name!r} is finite in all members. "
-                    "The run stops, and returns the state before that forecast."
-                )
-                return None
-            if now < before:
-                self._warn_once(
-                    "missing",
-                    f"The forecast may have diverged {where}: {before - now} more cells of "
-                    f"{name!r} than at the start are not finite in some member, and are not "
-                    "analysed.",
-                )
+    @contextmanager
+    def _naming_the_cycle(self) -> Iterator[None]:
+        try:
+            yield
+        except DamagedMembersError as error:
+            message = f"The forecast diverged in cycle {self.done}. {error}"
+            raise DamagedMembersError(message).with_traceback(error.__traceback__) from None
+        except AbsurdObservationsError:
+            with prefixed_errors(f"In cycle {self.done}"):
+                raise
+
+    def _observe(self, number: int, prior: State) -> Window:
+        self._check(prior)
         return self._schedule.window(number, self._method.operator)
+
+    def require_usable(self) -> None:
+        """Raise an error if observations were given, and no cycle of the run could use any."""
+        counts = self._flags.copy()
+        counts[Flag.OUTSIDE_TIME] += self._schedule.outside
+        is_empty = counts.sum() > counts[Flag.MISSING_VALUE] and not self._statistics.used
+        if is_empty and not self._method.settings.get("allow_empty"):
+            raise NoUsableObservationError.of(counts)
+
+    def _note_columns(self, cycle: Cycle) -> None:
+        """Add to the columns that a checkpoint must know. A function may have read any."""
+        outcome = cycle.analysed.outcome
+        read = outcome.observed.plan.columns_read if outcome else cycle.window.dataset.variables
+        if new := {str(name) for name in read} - {*self._columns}:
+            self._columns = sorted({*self._columns, *new})
+            self._digest, self._digested = "", 0
 
     def _numbered(self, number: int, state: State) -> State:
         """Record the cycle and the run's seed in an analysis."""
@@ -141,8 +163,9 @@ class Cycler:
         """Identify the first cycles' times and observations. A function is not asked twice."""
         schedule = self._schedule
         for cycle in range(self._digested, cycles):
-            known = isinstance(schedule, Windows)
-            obs = Observations(schedule.window(cycle, None).dataset).sha256() if known else ""
+            obs = ""
+            if isinstance(schedule, Windows):
+                obs = Observations(schedule.window(cycle, None).dataset).sha256(self._columns)
             text = f"{self._digest} {schedule.offsets[cycle]:.12g} {obs}"
             self._digest, self._digested = hashlib.sha256(text.encode()).hexdigest(), cycle + 1
         return self._digest
@@ -150,12 +173,13 @@ class Cycler:
     def save(self, checkpoint: Checkpoint) -> None:
         """Write the run so far."""
         reached: dict[str, Json] = {"cycles": self.done, "digest": self._fingerprint(self.done)}
-        checkpoint.write(self.result(), self._description | reached)
+        checkpoint.write(self.result(), self._description | reached | {"columns": self._columns})
 
     def attach(self, checkpoint: Checkpoint) -> None:
         """Describe the run for a checkpoint and, if that exists, continue from it."""
         first, timeline, offsets = self._first, self._first.timeline, self._schedule.offsets
-        self._description = describe(first.arrays, first.layout, self._loop.forecast.model) | {
+        model = self._loop.forecast.model
+        self._description = checkpoint.describe(first.template, first.layout, model) | {
             "method": self._method.name,
             "seed": self._loop.seed,
             "start": timeline.clock.show(timeline.start),
@@ -172,13 +196,18 @@ class Cycler:
             raise checkpoint.refuse(
                 f"that has done {done} cycles, and this has only {len(offsets)}"
             )
+        self._columns = checkpoint.run.get("columns", [])
         if self._fingerprint(done) != checkpoint.run["digest"]:
             raise checkpoint.refuse(f"its {done} cycles had other times or observations")
-        saved = checkpoint.read(first.template, timeline.name)
+        saved = checkpoint.read(first.template, first.layout, timeline.name)
         time = offsets.item(done - 1)
         analysis = settled(timeline.stamped(saved.analysis, time), first.template)
         state = first.with_dataset(analysis, time)
-        smoothed = self._resumed(checkpoint.read_group("smoothed"), state) if self._loop.lag else ()
+        self._check.restart_from(state)
+        smoothed: tuple[State, ...] = ()
+        if self._loop.lag:
+            group = matched(checkpoint.read_group("smoothed"), first.template, first.layout)
+            smoothed = self._resumed(group, state)
         self._progress = Progress(state, dict(saved.learned.variables), smoothed)
         self.done, self._statistics = done, Statistics(len(offsets), saved.statistics)
 
@@ -195,8 +224,9 @@ class Cycler:
         for i, number in enumerate(smoothed["cycle"].values):
             like, time = last.template, self._schedule.offsets.item(number)
             values = {
-                name: with_values(like.variables[name], smoothed.variables[name].values[i])
-                for name in last.layout.fields
+                name: with_values(ours, smoothed.variables[name][i].transpose(*ours.dims).values)
+                for name, ours in like.variables.items()
+                if name in last.layout.fields
             }
             ds = settled(last.timeline.stamped(like.assign(values), time), like)
             states.append(last.with_dataset(ds, time))
@@ -208,9 +238,3 @@ class _SmoothedResult(Result[xr.Dataset]):
     """What a callback gets from a run with a lag. See `CycleResult` for ``smoothed``."""
 
     smoothed: xr.Dataset
-
-
-def _valid_cells(state: State) -> dict[object, int]:
-    """Count, for each variable, the cells that are finite in all members."""
-    counts = computed(*(np.isfinite(a).all(axis=0).sum() for a in state.arrays.values()))
-    return dict(zip(state.arrays, map(int, counts), strict=True))

@@ -20,7 +20,7 @@ from xda.analysis._result import Analysis, Result
 from xda.analysis._setup import Options
 from xda.analysis._suspect import only_once
 from xda.conventions._registry import layout_of
-from xda.cycling._checkpoint import Checkpoint, CycleResult, describe
+from xda.cycling._checkpoint import Checkpoint, CycleResult
 from xda.cycling._forward import Forward, Predicted, run_forward, with_predictions
 from xda.cycling._lazy import settled
 from xda.cycling._seeds import as_attribute, derived
@@ -94,7 +94,7 @@ def esmda(  # type: ignore[misc]
         Call the model on one member at a time, without the member dimension, as dask tasks.
     min_members : int, optional
         The fewest members with which to go on; by default half of them. A member is left out, with
-        a warning, if its own run raises an error or lacks values that most members have.
+        a warning, if its own run raises an error, blows up, or lacks values that most have.
     checkpoint : str or path, optional
         A netCDF file that is written after each step. If it exists, the same call resumes from it.
     seed : int, optional
@@ -136,7 +136,7 @@ def esmda(  # type: ignore[misc]
     run = _Run(
         prior, forward, obs, Method(method, settings), switch("by_member", by_member), min_members
     )
-    description = run.describe(factors, seed) if saved else {}
+    description = run.describe(saved, factors, seed) if saved else {}
     if saved and saved.run:
         run.resume(saved, description)
     switch("full_output", full_output)
@@ -290,15 +290,21 @@ class _Run:
         variables = {"misfit": ("step", self.misfits, meaning), "members": ("step", self.sizes)}
         return xr.Dataset(variables, {"step": np.arange(len(self.sizes))})
 
-    def describe(self, factors: tuple[float, ...], seed: int) -> dict[str, Json]:
+    def describe(
+        self, checkpoint: Checkpoint, factors: tuple[float, ...], seed: int
+    ) -> dict[str, Json]:
         """Identify the run, for its checkpoint."""
         settings = {k: v for k, v in self.method.recorded().items() if k != "seed"}
-        return describe(self.layout.arrays(self.first), self.layout, self.forward) | {
+        # The observations are located in the model's output, which may read any column.
+        known = checkpoint.run and checkpoint.run.get("columns", [])
+        columns = sorted(map(str, self.table.dataset.variables)) if known is None else known
+        return checkpoint.describe(self.first, self.layout, self.forward) | {
             "method": self.method.name,
             "seed": seed,
             "start": "esmda",
             "settings": settings | {"steps": factors},
-            "digest": self.table.sha256(),
+            "digest": self.table.sha256(columns),
+            "columns": columns,
         }
 
     def save(self, checkpoint: Checkpoint, description: dict[str, Json]) -> None:
@@ -316,8 +322,11 @@ class _Run:
             raise checkpoint.refuse("that had other observations")
         statistics = checkpoint.read_group("statistics")
         self.kept, self._flags = statistics["kept"].values, statistics["flag"].values
+        labels = checkpoint.read_group("/").indexes.get(self.member)
+        if labels is not None and self.member in self.first.indexes:
+            self.kept = np.sort(self.first.indexes[self.member].get_indexer(labels))
         like = self._labelled(self.first.isel({self.member: self.kept}))
-        saved = checkpoint.read(like, None)
+        saved = checkpoint.read(like, self.layout, None)
         self.state, self.learned = settled(saved.analysis, like), saved.learned
         self.misfits, self.sizes = (statistics[n].values.tolist() for n in ("misfit", "members"))
         self._before = statistics[["prior_mean", "prior_spread"]]

@@ -14,6 +14,8 @@ from xda._arrays import Arrays
 from xda._cluster import one_blas_thread
 from xda._settings import reference_to, whole
 from xda._version import FORMAT, VERSION
+from xda.analysis._members import DamagedMembersError
+from xda.analysis._screening import AbsurdObservationsError
 from xda.analysis._setup import Options
 from xda.conventions._registry import layout_of
 from xda.cycling import _nature
@@ -29,6 +31,9 @@ from xda.cycling._steps import Steps, error_inflations
 from xda.cycling._timeline import Timeline
 from xda.filters._calling import Method, MethodLike
 from xda.observations._flags import tally
+
+#: The errors by which an analysis shows that the filter has diverged.
+FAILURES = (np.linalg.LinAlgError, DamagedMembersError, AbsurdObservationsError)
 
 
 @dataclass(frozen=True)
@@ -81,7 +86,7 @@ class Experiment:
     def __init__(self, design: Design) -> None:
         self.design = design
         self.seed = Options(seed=design.seed).seed  # type: ignore[arg-type]
-        self.method = Method(design.method, design.settings)
+        self.method = Method.for_cycling(design.method, design.settings)
         self.nature = self._start_nature()
         self.timeline = timeline = self.nature.first.timeline
         self.first = first = self._start_ensemble()
@@ -156,8 +161,8 @@ class Experiment:
             with one_blas_thread():
                 for done in self._scored_cycles(numbers, record):  # noqa: B007
                     pass
-        except (_BlowUpError, np.linalg.LinAlgError) as error:
-            if not done and isinstance(error, np.linalg.LinAlgError):
+        except (_BlowUpError, *FAILURES) as error:
+            if not done and not isinstance(error, _BlowUpError):
                 raise  # the settings are at fault, not the ensemble's drift
             self.scores.forget(done)
             return f"The filter diverged in cycle {done}, and the rest is NaN: {error}"

@@ -1,6 +1,6 @@
 """Running a forward model on an ensemble, and finding the members whose runs failed."""
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +10,7 @@ import xarray as xr
 from xda._arrays import Data
 from xda._progress import compute
 from xda.analysis._analyse import as_dataset
+from xda.analysis._members import Extremes, blown_up
 from xda.filters._calling import locate
 from xda.kernels._columns import FILL
 
@@ -47,6 +48,10 @@ def run_forward(forward: Forward, ensemble: Data, member: Hashable, by_member: b
         output = _in_order(output, ensemble, member)
     incomplete = _incomplete(output, member)
     reasons |= dict.fromkeys(kept[incomplete].tolist(), "its output has missing values")
+    wild = np.zeros_like(incomplete)
+    wild[~incomplete] = _blown_up(output.isel({member: ~incomplete}), member)
+    reasons |= dict.fromkeys(kept[wild].tolist(), "its output has blown up")
+    incomplete |= wild
     output = output.drop_vars([member], errors="ignore").isel({member: ~incomplete})
     return Runs(output, kept[~incomplete], reasons)
 
@@ -89,17 +94,29 @@ def _in_order(output: Data, ensemble: Data, member: Hashable) -> Data:
 
 def _incomplete(output: Data, member: Hashable) -> np.ndarray:
     """Find the members that lack all values, or lack some that most of the others have."""
-    arrays = [output] if isinstance(output, xr.DataArray) else output.data_vars.values()
     failed = np.zeros(output.sizes[member], bool)
-    for array in arrays:
-        if member in array.dims and array.dtype.kind == "f":
-            present = np.abs(array.transpose(member, ...).values.reshape(len(failed), -1)) < FILL
-            alive = present.any(axis=1)
-            if alive.any():
-                failed |= ~present[:, present[alive].mean(axis=0) >= 0.5].all(axis=1) | ~alive
-            elif isinstance(output, xr.DataArray):
-                failed[:] = True
+    for members in _numbers(output, member):
+        present = np.abs(members) < FILL
+        alive = present.any(axis=1)
+        if alive.any():
+            failed |= ~present[:, present[alive].mean(axis=0) >= 0.5].all(axis=1) | ~alive
+        elif isinstance(output, xr.DataArray):
+            failed[:] = True
     return failed
+
+
+def _blown_up(output: Data, member: Hashable) -> np.ndarray:
+    failed = np.zeros(output.sizes[member], bool)
+    for members in _numbers(output, member) if len(failed) else ():
+        failed |= blown_up(members, Extremes.of(members))
+    return failed
+
+
+def _numbers(output: Data, member: Hashable) -> Iterator[np.ndarray]:
+    """Yield each variable of floating-point numbers on (member, value)."""
+    for array in [output] if isinstance(output, xr.DataArray) else output.data_vars.values():
+        if member in array.dims and array.dtype.kind == "f":
+            yield array.transpose(member, ...).values.reshape(output.sizes[member], -1)
 
 
 class Predicted(NamedTuple):

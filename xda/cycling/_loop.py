@@ -6,13 +6,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xda.adaptive._automatic import NAME as AUTOMATIC_LOCALIZATION
 from xda.analysis._fit import Fit
 from xda.cycling._assimilate import Analysed, Assimilator, Window
 from xda.cycling._forecast import Forecaster
 from xda.cycling._lazy import without_lineage
 from xda.cycling._seeds import derived
 from xda.cycling._state import State
-from xda.inflation._base import Learned
+from xda.inflation._base import Learned, Step
 
 _LINEAGE = 20  # the most cycles whose tasks a cluster's scheduler holds
 
@@ -44,8 +45,8 @@ class Loop:
     assimilate: Assimilator
     times: np.ndarray
     seed: int
-    #: Gives a cycle's observations, or None if its prior is so bad that the run must stop.
-    observe: Callable[[int, State], Window | None]
+    #: Gives a cycle's observations. It raises an error if the forecast has blown up.
+    observe: Callable[[int, State], Window]
     #: Adds anything to a cycle's analysis that the model and the user are to see.
     finish: Callable[[int, State], State] | None = None
     #: The factors on the error variances, one for each pass through a window.
@@ -64,17 +65,17 @@ class Loop:
         iterated = len(self.error_inflations) > 1
         for number in numbers:
             seed, time = derived(self.seed, number), self.times.item(number)
-            start = self.assimilate.inflated(progress.state, seed) if iterated else progress.state
+            start, learned = progress.state, progress.learned
+            start = self.assimilate.inflated(start, seed, learned) if iterated else start
             prior = self.forecast(start, time)
-            if (window := self.observe(number, prior)) is None:
-                return
+            window = self.observe(number, prior)
             earlier = list(progress.smoothed[-self.lag :])
             if iterated and len(window.values):
-                analysed, earlier = self._iterated(start, prior, window, seed, earlier)
+                analysed, earlier = self._iterated(start, prior, window, seed, learned, earlier)
             else:
                 if start is not progress.state:  # a cycle without observations changes nothing
                     prior = self.forecast(progress.state, time)
-                analysed = self.assimilate(prior, window, (seed,), progress.learned)
+                analysed = self.assimilate(prior, window, (seed,), learned)
                 earlier = analysed.applied_to(earlier, relax=False, rotate=True)
             state = analysed.state
             if number % _LINEAGE == _LINEAGE - 1 and state.is_lazy:
@@ -85,7 +86,13 @@ class Loop:
             yield Cycle(number, prior, window, analysed, progress)
 
     def _iterated(
-        self, start: State, prior: State, window: Window, seed: int, earlier: list[State]
+        self,
+        start: State,
+        prior: State,
+        window: Window,
+        seed: int,
+        learned: Learned,
+        earlier: list[State],
     ) -> tuple[Analysed, list[State]]:
         """Assimilate a window several times (Emerick and Reynolds 2013).
 
@@ -94,7 +101,13 @@ class Loop:
         steps, forecast = [], prior
         for step, factor in enumerate(self.error_inflations):
             is_last = step == len(self.error_inflations) - 1
-            steps.append(analysed := self.assimilate(forecast, window, (seed, step), {}, factor))
+            # The steps are no cycles, so "auto" chooses the localization afresh in each.
+            learned = {name: v for name, v in learned.items() if name != AUTOMATIC_LOCALIZATION}
+            analysed = self.assimilate(
+                forecast, window, (seed, step), learned, Step(factor, step > 0)
+            )
+            learned = analysed.learned
+            steps.append(analysed)
             earlier = analysed.applied_to(earlier, relax=False, rotate=is_last)
             if not is_last:
                 (start,) = analysed.applied_to([start], relax=True, rotate=False)

@@ -63,6 +63,11 @@ class Statistics:
         for name, number in row.items():
             self._columns[name][cycle] = number
 
+    @property
+    def used(self) -> int:
+        """The number of observations that all cycles have used."""
+        return int(self._columns["observations_used"].sum())
+
     def divergence(self) -> str | None:
         """Say so if the latest innovations are much larger than the spread accounts for."""
         recent = self._recent

@@ -5,14 +5,13 @@ from collections.abc import Iterable, Mapping
 from functools import partial
 from numbers import Real
 
-import numpy as np
 import xarray as xr
 
 from xda._messages import listed, warn
 from xda._progress import compute
 from xda._settings import switch
 from xda.analysis._setup import Options
-from xda.cycling._experiment import Design, Experiment
+from xda.cycling._experiment import FAILURES, Design, Experiment
 from xda.cycling._forecast import ModelLike
 from xda.filters._calling import Method
 
@@ -132,7 +131,7 @@ def _perform(design: Design, average: bool) -> tuple[xr.Dataset, str | None]:
     experiment = Experiment(design)
     try:
         divergence = experiment.perform(range(experiment.total))
-    except np.linalg.LinAlgError as error:
+    except FAILURES as error:
         experiment.scores.forget(0)
         divergence = str(error)
     scores = experiment.dataset(bool(divergence))

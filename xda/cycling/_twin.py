@@ -115,7 +115,8 @@ def twin_experiment(  # type: ignore[misc]
     lag : int
         Give each update also to so many earlier analyses, which makes the filter a smoother.
     **settings
-        The filter's keywords. ``operator`` also makes the observations.
+        The filter's keywords. ``inflation`` is ``"auto"`` unless it is given, and None means none.
+        ``operator`` also makes the observations.
 
     Returns
     -------

@@ -35,6 +35,12 @@ class Method:
         #: None for a user's own function, of which nothing is known but its signature.
         self.setup: Setup | None = configure(registered, settings) if registered else None
 
+    @classmethod
+    def for_cycling(cls, method: MethodLike, settings: Mapping[str, object]) -> "Method":
+        """Give a registered ensemble filter the automatic inflation, unless it has another."""
+        plain = cls(method, settings)
+        return cls(method, {"inflation": "auto", **settings}) if plain.needs_ensemble else plain
+
     @property
     def name(self) -> str:
         """The name under which it is recorded. A user's function is given with its module."""

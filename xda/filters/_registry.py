@@ -9,6 +9,7 @@ from xda._arrays import Data
 from xda._extensions import load_extensions
 from xda._messages import listed, suggestion
 from xda.adaptive._automatic import AutomaticLocalization
+from xda.adaptive._automatic_inflation import AutomaticInflation
 from xda.analysis._analyse import analyse
 from xda.analysis._filter import Filter
 from xda.analysis._result import Analysis, Result
@@ -54,9 +55,10 @@ _SHARED = {
     "localization": """"auto", None, length, taper or Localization
     A length such as ``"500 km"`` is where a Gaspari-Cohn taper reaches zero. ``"auto"`` estimates
     it, and records the result in ``xda_settings``.""",
-    "inflation": """float, inflation object, or a list of them, optional
-    A number multiplies the prior perturbations (not the variance). See also `RTPS`, `RTPP`,
-    `AdaptiveInflation`, `AdditiveNoise` and `InnovationInflation`.""",
+    "inflation": """float, "auto", inflation object, or a list of them, optional
+    A number multiplies the prior perturbations (not the variance). ``"auto"`` learns a factor from
+    earlier analyses, through ``previous=``. See also `RTPS`, `RTPP`, `AdaptiveInflation`,
+    `AdditiveNoise` and `InnovationInflation`.""",
     "operator": """operator, callable or mapping, optional
     The observation operator H; by default linear interpolation. One of `xda.operators`, a function
     ``(ensemble, obs) -> DataArray(obs, member)``, or a mapping of these by variable.""",
@@ -188,7 +190,16 @@ def _setup(
     del shared["full_output"]
     if isinstance(localization, str) and localization == "auto":
         shared["localization"] = AutomaticLocalization()
+    if "inflation" in shared:
+        shared["inflation"] = _with_automatic(shared["inflation"])
     return Setup(method(**own), Options(**shared), previous)  # type: ignore[arg-type]
+
+
+def _with_automatic(inflation: object) -> object:
+    """Put the automatic inflation in the place of the word "auto"."""
+    if isinstance(inflation, list | tuple):
+        return [_with_automatic(step) for step in inflation]
+    return AutomaticInflation() if isinstance(inflation, str) and inflation == "auto" else inflation
 
 
 def _unknown(name: str, keyword: str, choices: Collection[str]) -> TypeError:

@@ -17,6 +17,16 @@ from xda.kernels._columns import FILL
 Learned: TypeAlias = Mapping[Hashable, xr.Variable]
 
 
+class Step(NamedTuple):
+    """One of the steps in which some observations are assimilated. Usually there is only one."""
+
+    error_inflation: float = 1.0  # the factor on their error variances
+    is_repeat: bool = False  # whether an earlier step has had them
+
+
+ONLY_STEP = Step()
+
+
 class Prior(NamedTuple):
     """An ensemble on its way to the analysis, with what inflating it may need."""
 
@@ -29,6 +39,8 @@ class Prior(NamedTuple):
     learned: Learned  # by the inflations so far
     #: Gives (Y, d) of the usable observations for any prior, whitened.
     innovations: Callable[["Prior"], tuple[np.ndarray, np.ndarray]]
+    given: Arrays  # the arrays before any inflation
+    step: Step = ONLY_STEP
 
     def scaled(self, factor: float) -> "Prior":
         """Multiply all perturbations by a number."""
@@ -61,6 +73,22 @@ def stretch(array: Array, factor: Array | float) -> Array:
         if not (np.abs(mean) < 1e-6 * FILL).all():  # a member may be missing somewhere
             change = np.where((np.abs(array) < FILL).all(axis=0) & np.isfinite(change), change, 0)
         return np.add(array, change, out=change)
+
+
+def restore_spread(
+    perturbations: np.ndarray,
+    increments: np.ndarray,
+    added: Callable[[np.ndarray, np.ndarray], np.ndarray],
+) -> None:
+    """Change increments in place, to add ``added(prior spread, analysis spread)`` to the spread."""
+    analysis = perturbations + (increments - increments.mean(axis=-1, keepdims=True))
+    # The squares of number densities, or of trace amounts, lie outside the range of float32.
+    before, after = (
+        np.sqrt(np.einsum("...k,...k", X, X, dtype=float))[..., None]
+        for X in (perturbations, analysis)
+    )
+    growth = np.divide(added(before, after), after, out=np.zeros_like(after), where=after > 0)
+    increments += analysis * growth.astype(analysis.dtype)
 
 
 class Inflation(Setting):
@@ -157,16 +185,9 @@ class RTPS(Inflation):
 
     def relax(self, perturbations: np.ndarray, increments: np.ndarray) -> None:
         """Scale the analysis perturbations toward the prior's spread."""
-        analysis = perturbations + (increments - increments.mean(axis=-1, keepdims=True))
-        # The squares of number densities, or of trace amounts, lie outside the range of float32.
-        before, after = (
-            np.sqrt(np.einsum("...k,...k", X, X, dtype=float))[..., None]
-            for X in (perturbations, analysis)
+        restore_spread(
+            perturbations, increments, lambda before, after: self.weight * (before - after)
         )
-        growth = np.divide(
-            self.weight * (before - after), after, out=np.zeros_like(after), where=after > 0
-        )
-        increments += analysis * growth.astype(analysis.dtype)
 
 
 @dataclass(frozen=True, repr=False)
@@ -189,7 +210,7 @@ class RTPP(Inflation):
         increments -= self.weight * (increments - increments.mean(axis=-1, keepdims=True))
 
 
-InflationLike: TypeAlias = float | Inflation | Sequence[float | Inflation] | None
+InflationLike: TypeAlias = float | str | Inflation | Sequence[float | str | Inflation] | None
 _WITHOUT_EFFECT = (None, Multiplicative(1), RTPS(0), RTPP(0))
 
 
@@ -202,7 +223,7 @@ def as_steps(inflation: object) -> tuple[Inflation, ...]:
         elif step is not None and not isinstance(step, Inflation):
             raise TypeError(
                 f"inflation={step!r} will not do. Give a number that multiplies the perturbations, "
-                "an object such as xda.RTPS(0.8), or a list of them."
+                'an object such as xda.RTPS(0.8), "auto", or a list of them.'
             )
         if step is not None and step not in _WITHOUT_EFFECT:
             steps.append(step)

@@ -1,4 +1,4 @@
-"""The update of spatially varying inflation (Anderson 2009; El Gharamti 2018)."""
+"""What the innovations tell each state value of its inflation."""
 
 from typing import NamedTuple
 
@@ -11,6 +11,7 @@ from xda.kernels._search import Links
 # observations add noise to λ, which its lower bound turns into too much inflation. With |r⁺| itself
 # λ responds too weakly to integral observations, and case c of Anderson (2016) diverges.
 _MOST_GAMMA_RATIO = 10.0
+_LARGEST_MISFIT = 25.0  # d² in its variances, so that no single observation decides
 
 
 class Rule(NamedTuple):
@@ -74,17 +75,29 @@ def _updated(
     return min(max(factor + step, rule.lower), rule.upper)
 
 
+@inner
+def _add_misfit(sums: np.ndarray, gamma: float, observation: tuple[float, float, int]) -> None:
+    """Add one observation to the three sums that automatic inflation learns from."""
+    D, w, _ = observation
+    sums[0] += gamma**2 * (min(D / (1 + w), _LARGEST_MISFIT) - 1)
+    sums[1] += gamma**2 * w / (1 + w)
+    sums[2] += gamma**2
+
+
 @kernel
 def adapt(
     X: np.ndarray,
     rows: np.ndarray,
     links: Links,
     obs: tuple[np.ndarray, np.ndarray],
-    rule: Rule,
+    rule: Rule | None,
     factors: np.ndarray,
     lookup: Lookup | None,
 ) -> None:
-    """Update λ, on (site, row), for each linked observation (Y, d) in turn.
+    """Update λ, on (site, row, 1), for each linked observation (Y, d) in turn.
+
+    That is the method of Anderson (2009) and El Gharamti (2018). Without a rule, ``factors`` has
+    three entries for each row instead, to which the misfits are added.
 
     An observation's influence γ is the taper weight ρ times the sample correlation |r̂|. With a
     lookup there is no ρ, and a multiple of the corrected correlation |r⁺| limits γ instead.
@@ -96,7 +109,7 @@ def adapt(
             total = 0.0
             for k in range(K):
                 total += X[s, rows[r], k] ** 2
-            norm[r], first[r] = np.sqrt(total), np.sqrt(factors[s, rows[r]])
+            norm[r], first[r] = np.sqrt(total), np.sqrt(abs(factors[s, rows[r], 0]))
         for n in range(links.start[s], links.start[s + 1]):
             i, squares = links.source[n], 0.0
             for k in range(K):
@@ -125,4 +138,8 @@ def adapt(
                         min(int((sample + 1) * (bins / 2)), bins - 1),
                     ]
                     gamma = min(abs(sample), _MOST_GAMMA_RATIO * abs(better))
-                factors[s, row] = _updated(factors[s, row], first[r], gamma, observation, rule)
+                own = factors[s, row]
+                if rule is None:
+                    _add_misfit(own, gamma, observation)
+                else:
+                    own[0] = _updated(own[0], first[r], gamma, observation, rule)

@@ -10,7 +10,14 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.geometry._axes import Coordinate
-from xda.observations._join import HOW_TO_MAKE, SET, ObservationSets, as_one_set, check_observations
+from xda.observations._join import (
+    HOW_TO_MAKE,
+    PREDICTED_IN,
+    SET,
+    ObservationSets,
+    as_one_set,
+    check_observations,
+)
 from xda.observations._row_units import in_common_units
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
@@ -126,6 +133,12 @@ class Observations:
             self._counterparts[coordinate] = self._find(coordinate)
         return self._counterparts[coordinate]
 
+    @property
+    def columns_read(self) -> list[Hashable]:
+        """The columns that have served as positions, and those that say what the values mean."""
+        positions = [name for name in self._counterparts.values() if name is not None]
+        return [*positions, *_MEANING, PREDICTED_IN, SET]
+
     def _find(self, coordinate: Coordinate) -> Hashable | None:
         coordinates, others = self._positions
         found = coordinate.counterpart(coordinates)
@@ -162,6 +175,9 @@ def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:
     names = names - {*_NOT_POSITIONS, *_MEANING} | {*_NOT_POSITIONS[:-1], *also}
     names |= {"predicted", "error_correlation"}
     names |= {"time_bounds", "cell_method"} if "time_bounds" in obs.variables else set()
+    for name, text in sorted(obs.variables["value"].attrs.items()):
+        if name in _MEANING and name in names:
+            digest.update(repr((name, str(text))).encode())
     for name in sorted(names & set(obs.variables), key=str):
         variable = obs.variables[name].transpose("obs", ..., missing_dims="ignore")
         digest.update(repr((str(name), units_of(variable))).encode())
