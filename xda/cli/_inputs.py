@@ -3,14 +3,18 @@
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import xarray as xr
 
+from xda._arrays import Attributes
 from xda._messages import suggestion
 from xda.cli._terminal import CommandError, flag, naming_flags
 from xda.cli._values import listed_or_literal, number_or_text, pairs
 from xda.geometry._roles import identify
+from xda.io._remote import expand_url, is_url
+from xda.io.ensemble._absent import check_expanded_glob
+from xda.io.ensemble._gather import find_members
 from xda.io.ensemble._open import open_ensemble
 from xda.io.formats._open import open_observations
 from xda.io.formats._sources import Keywords
@@ -74,10 +78,20 @@ def open_prior(paths: list[str], options: Namespace, argument: str = "PRIOR") ->
     return marked
 
 
-def prior_group(options: Namespace) -> str | None:
-    """Return the group of the prior's files that is read, if one was named."""
-    group = _merged({}, options.prior_option, "--prior-option").get("group")
-    return None if group is None else str(group)
+def prior_option(options: Namespace, key: str) -> object:
+    """Return the value that --prior-option gives a keyword, or None."""
+    return _merged({}, options.prior_option, "--prior-option").get(key)
+
+
+def prior_files(options: Namespace) -> list[str]:
+    """List the prior's files or URLs, once any job that was killed among them is undone."""
+    if all(map(is_url, options.prior)):
+        storage = cast("Attributes", prior_option(options, "storage_options"))
+        return [url for entry in options.prior for url in expand_url(entry, storage)]
+    with naming_flags({"paths": "PRIOR"}):
+        found = find_members(options.prior)
+        check_expanded_glob(options.prior)
+    return [str(file) for files, _ in found for file in files]
 
 
 def observation_keywords(options: Namespace) -> Keywords:

@@ -1,17 +1,22 @@
 """Run a command, and turn whatever stops it into one line and an exit status."""
 
-import os
 import sys
 import traceback
 import warnings
 from collections.abc import Sequence
-from contextlib import suppress
 
 from xda.cli._analyze import analyze
 from xda.cli._demo import demo
 from xda.cli._inspect import inspect
 from xda.cli._parser import parser
-from xda.cli._terminal import CommandError, UsageError, complain, reason, show_warning
+from xda.cli._terminal import (
+    CommandError,
+    UsageError,
+    complain,
+    flush_or_discard,
+    reason,
+    show_warning,
+)
 
 _COMMANDS = {"analyze": analyze, "inspect": inspect, "demo": demo}
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
@@ -33,13 +38,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     """
     try:
         status = _run(argv)
-        sys.stdout.flush()
+        if sys.stdout is not None:
+            sys.stdout.flush()
     except KeyboardInterrupt:
         return _INTERRUPTED
     except BrokenPipeError:
-        # Python flushes again on its way out, and would complain then.
-        with suppress(OSError), open(os.devnull, "w") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+        flush_or_discard()
         return _PIPE_CLOSED
     return status
 

@@ -1,9 +1,10 @@
 """What reaches the terminal: plain text, with the library's keywords spelled as flags."""
 
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from xda._messages import aligned_cells
@@ -48,6 +49,16 @@ def complain(kind: str, message: object) -> None:
     for line in filter(None, rest):
         first += f" {line}" if first.endswith((".", ":", "?")) else f"; {line}"
     say(f"xda: {kind}: {first}", stream=sys.stderr)
+
+
+def flush_or_discard() -> None:
+    """Flush the output. What cannot be written is dropped, or Python would fail on its way out."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            with suppress(OSError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), stream.fileno())
 
 
 def show_warning(message: object, *_: object, **__: object) -> None:

@@ -1,7 +1,8 @@
 """Reading a file lazily, but only while it is the file that was opened."""
 
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -22,6 +23,28 @@ NETCDF_LOCK = NETCDF4_PYTHON_LOCK
 def changed(path: Path) -> OSError:
     """Return the error for a file that is no longer what was opened."""
     return OSError(f"{str(path)!r} has changed since it was opened. Open it again.")
+
+
+def damaged(path: Path, cause: object) -> OSError:
+    """Return the error for a file that cannot be read to its end."""
+    return OSError(
+        f"{str(path)!r} is cut short or damaged: {str(cause).rstrip('.')}. Copy it again, or run "
+        "again the program that wrote it. To do without a member, leave it out of the paths."
+    )
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Name the file in what the libraries raise on damaged bytes, which can be nearly anything."""
+    try:
+        yield
+    except (MemoryError, Warning):
+        raise
+    except Exception as error:
+        # The netCDF library's codes are negative. Others are the system's errors, or xda's own.
+        if isinstance(error, OSError) and (error.errno or 0) >= 0:
+            raise
+        raise damaged(path, getattr(error, "strerror", error)) from error
 
 
 def fingerprint(path: Path) -> list[tuple[int, ...]]:
@@ -60,8 +83,10 @@ class Stamp:
 class _CheckedArray(xr.backends.BackendArray):
     """A variable in a file, read after a check, and within its valid range if that is asked."""
 
-    def __init__(self, variable: xr.Variable, check: Callable[[], None], ranged: bool) -> None:
-        self.variable, self.check, self.ranged = variable, check, ranged
+    def __init__(
+        self, variable: xr.Variable, path: Path, check: Callable[[], None], ranged: bool
+    ) -> None:
+        self.variable, self.path, self.check, self.ranged = variable, path, check, ranged
         self.shape, self.dtype = variable.shape, variable.dtype
 
     def __getitem__(self, key: indexing.ExplicitIndexer) -> NDArray[np.generic]:
@@ -70,11 +95,14 @@ class _CheckedArray(xr.backends.BackendArray):
 
     def _read(self, key: tuple[int | slice | NDArray[np.integer], ...]) -> NDArray[np.generic]:
         self.check()
-        part = self.variable[key].load()
+        with reading(self.path):
+            part = self.variable[key].load()
         return (without_range(part, is_part=True) if self.ranged else part).values
 
 
-def check_reads(ds: xr.Dataset, check: Callable[[], None], ranged: set[Hashable]) -> None:
+def check_reads(
+    ds: xr.Dataset, path: Path, check: Callable[[], None], ranged: set[Hashable]
+) -> None:
     """Make a newly opened Dataset run a check before each read, and apply some valid ranges.
 
     A range that is applied leaves the attributes, as ``_FillValue`` does. It costs no dask task,
@@ -83,7 +111,7 @@ def check_reads(ds: xr.Dataset, check: Callable[[], None], ranged: set[Hashable]
     for name, variable in ds.variables.items():
         if name in ds.indexes or variable.chunks is not None:
             continue
-        array = _CheckedArray(variable.copy(deep=False), check, name in ranged)
+        array = _CheckedArray(variable.copy(deep=False), path, check, name in ranged)
         # As in xarray's own Datasets, assigning to some elements works on a copy in memory.
         lazy = indexing.LazilyIndexedArray(array)
         variable.data = indexing.CopyOnWriteArray(lazy)  # type: ignore[arg-type]
@@ -114,7 +142,7 @@ def chunked(ds: xr.Dataset, stamp: Stamp, chunks: object) -> xr.Dataset:
     """Make a newly opened Dataset dask-backed, under names that identify the file's content."""
     from dask.base import tokenize
 
-    check_reads(ds, stamp.check, set())
+    check_reads(ds, stamp.path, stamp.check, set())
     lazy = ds.chunk(chunks, token=tokenize(str(stamp.path), fingerprint(stamp.path)))  # type: ignore[arg-type]
     lazy.set_close(ds.close)
     return lazy

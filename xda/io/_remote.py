@@ -1,8 +1,8 @@
 """Zarr stores at URLs, which fsspec reaches. Credentials come from its own configuration."""
 
 import re
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
 
 import xarray as xr
 
@@ -42,31 +42,39 @@ def open_url(url: str, kwargs: Attributes) -> xr.Dataset:
             ds = opened(consolidated=False)
     except FileNotFoundError as error:
         raise FileNotFoundError(
-            f"paths has {url!r}, where there is no Zarr store. Only Zarr opens from a URL; copy "
+            f"paths has {url!r}, where there is no Zarr store, or one whose writing was not "
+            "finished. Remove such a store, and write it again. Only Zarr opens from a URL; copy "
             "netCDF and GRIB files to a local folder."
         ) from error
     check_format(ds.attrs, url)
     return ds
 
 
-@contextmanager
-def created(urls: Sequence[str]) -> Iterator[tuple[str, ...]]:
-    """Offer some URLs at which there is nothing yet, and remove what was written if that fails.
-
-    An object store cannot rename, so a store there is never replaced: it may be the prior.
-    """
+def check_free(urls: Sequence[str]) -> None:
+    """Refuse to replace a store. An object store cannot rename, and the store may be the prior."""
     import fsspec
 
-    places = [fsspec.core.url_to_fs(url) for url in urls]
-    for url, (system, path) in zip(urls, places, strict=True):
+    for url in urls:
+        system, path = fsspec.core.url_to_fs(url)
         system.invalidate_cache()
         if system.exists(path):
             raise FileExistsError(f"path={url!r} exists. Remove it first, or write to another URL.")
-    try:
-        yield tuple(urls)
-    except BaseException:
-        for system, path in places:
-            with suppress(OSError):
-                system.invalidate_cache()
-                system.rm(path, recursive=True)
-        raise
+
+
+def upload(url: str, objects: Mapping[str, bytes]) -> None:
+    """Put objects into a store, by their keys."""
+    import fsspec
+
+    options = {"auto_mkdir": True} if url.startswith(("file://", "local://")) else {}
+    system, path = fsspec.core.url_to_fs(url, **options)
+    system.pipe({f"{path}/{key}": content for key, content in objects.items()})
+
+
+def remove(urls: Sequence[str]) -> None:
+    """Remove the stores of a write that failed."""
+    import fsspec
+
+    for system, path in map(fsspec.core.url_to_fs, urls):
+        with suppress(OSError):
+            system.invalidate_cache()
+            system.rm(path, recursive=True)

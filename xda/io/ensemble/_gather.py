@@ -1,6 +1,8 @@
 """Which files belong to which member, and each member's files opened as one Dataset."""
 
+import glob
 import os
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,6 +11,7 @@ from typing import NamedTuple
 from xda._arrays import Attributes
 from xda._messages import listed
 from xda._version import check_format
+from xda.io.ensemble._absent import check_complete
 from xda.io.ensemble._assemble import FACE, Assembled, are_one_member, assemble, of_file
 from xda.io.ensemble._member_files import data_in, engine_of, entries_of, expand, open_file
 from xda.io.ensemble._members import short_names
@@ -29,9 +32,25 @@ class Found(NamedTuple):
 def find_members(paths: Paths) -> list[Found]:
     """Expand globs and folders, once any write that was killed among these files is undone."""
     entries = [e if isinstance(e, str | os.PathLike) else entries_of(e) for e in entries_of(paths)]
+    # A killed write may have left no file where one belongs, so the folders are searched first.
+    flat = [one for entry in entries for one in (entry if isinstance(entry, list) else [entry])]
+    undo_interrupted(place for entry in flat for place in _places(Path(entry).expanduser()))
     found = _expanded(entries)
     is_changed = undo_interrupted(file for files, _ in found for file in files)
     return _expanded(entries) if is_changed else found
+
+
+def _places(path: Path) -> list[Path]:
+    """Return a path in each folder in which the files of a path or a glob may lie."""
+    if os.path.lexists(path):
+        places = [path]
+    else:
+        around = [path.parent, *map(Path, glob.glob(str(path.parent), recursive=True))]
+        places = [folder / path.name for folder in around]
+        places += map(Path, glob.glob(str(path), recursive=True))
+    folders = [place for place in places if place.is_dir() and not engine_of(place)]
+    folders += [inner for folder in folders for inner in folder.glob("[!.]*/")]
+    return [*places, *(folder / "any" for folder in folders)]
 
 
 def _expanded(entries: Iterable[PathLike | list[PathLike]]) -> list[Found]:
@@ -54,6 +73,8 @@ def gather(
     contents = {file: _open(file, kwargs, opened, apart) for files, _ in found for file in files}
     groups = _grouped(found, contents)
     _check_each_once(groups)
+    check_complete(groups)
+    _check_stores(contents, kwargs)
     members: list[Assembled] = []
     for files in groups:
         parts = [part for file in files for part in contents[file]]
@@ -73,7 +94,9 @@ def _grouped(found: Sequence[Found], contents: Mapping[Path, list[Assembled]]) -
     loose = [file for files, is_member in found if not is_member for file in files]
     if len(set(loose)) < len(loose):
         return [files for files, _ in found]
-    neighbours = [file for file in loose if file.parent == loose[0].parent]
+    counts = Counter(file.parent for file in loose)
+    fullest = max(counts, key=counts.__getitem__, default=None)
+    neighbours = [file for file in loose if file.parent == fullest]
     by_folder = 1 < len(neighbours) < len(loose) and are_one_member(
         [contents[file][0] for file in neighbours]
     )
@@ -92,6 +115,16 @@ def _open(file: Path, kwargs: Attributes, opened: ExitStack, apart: bool) -> lis
     for ds in datasets:
         check_format(ds.attrs, file)
     return [of_file(file, ds) for ds in datasets]
+
+
+def _check_stores(contents: Mapping[Path, list[Assembled]], kwargs: Attributes) -> None:
+    """Compare the chunks of the fields in the members' Zarr stores."""
+    if len(stores := [path for path in contents if path.is_dir()]) > 1:
+        from xda.io.ensemble._zarr_store import check_chunks
+
+        variables = (item for path in stores for item in contents[path][0].ds.variables.items())
+        fields = {str(name) for name, v in variables if v.dtype.kind == "f" and v.size > 1}
+        check_chunks(stores, sorted(fields), kwargs.get("group"))
 
 
 def _place(member: Assembled) -> Path:

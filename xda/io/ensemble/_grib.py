@@ -10,12 +10,15 @@ import xarray as xr
 
 from xda._arrays import Attributes
 from xda.geometry._names import reference
+from xda.io._lazy_reading import damaged
 
 Keys = Mapping[str, object]
 
 
 def open_grib(path: Path, options: Attributes) -> list[xr.Dataset]:
     """Open a file lazily: as one Dataset, or as a control forecast and the perturbed ones."""
+    from eccodes import CodesInternalError  # type: ignore[import-untyped]
+
     options = dict(options)
     # By default cfgrib leaves an index beside the file, and skips variables that do not fit.
     backend = {"errors": "raise"} | options.pop("backend_kwargs", {})
@@ -24,7 +27,10 @@ def open_grib(path: Path, options: Attributes) -> list[xr.Dataset]:
     with tempfile.TemporaryDirectory() as folder:
         backend.setdefault("indexpath", str(Path(folder, "{short_hash}.idx")))
         keys = backend.pop("filter_by_keys", {})
-        return _Reader(path, backend, {"decode_timedelta": True} | options).forecasts(keys)
+        try:
+            return _Reader(path, backend, {"decode_timedelta": True} | options).forecasts(keys)
+        except (EOFError, CodesInternalError) as error:
+            raise damaged(path, error) from error
 
 
 @dataclass(frozen=True)

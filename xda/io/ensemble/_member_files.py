@@ -13,7 +13,9 @@ import xarray as xr
 
 from xda._arrays import Attributes
 from xda._messages import listed
-from xda.io._lazy_reading import NETCDF_LOCK, Stamp, check_reads, valid_ranges
+from xda.io._lazy_reading import NETCDF_LOCK, Stamp, check_reads, damaged, reading, valid_ranges
+from xda.io._netcdf3 import RECORD_COUNT, check_length
+from xda.io.ensemble._absent import check_folders, check_siblings, form_of
 from xda.io.ensemble._grib import open_grib
 from xda.io.ensemble._members import grid_variables
 from xda.io.write._datasets import PathLike
@@ -56,21 +58,24 @@ def expand(entry: PathLike, *, folders: bool = False) -> list[Path]:
     path = Path(entry).expanduser()
     if not path.exists():
         found = [Path(p) for p in glob.glob(str(path), recursive=True) if not p.endswith(".idx")]
+        check_folders(path, found)
     elif engine_of(path) or not path.is_dir():
         found = [path]
     elif not (found := data_in(path)):
-        found = [folder for folder in path.glob("[!.]*") if folder.is_dir() and data_in(folder)]
+        inside = {folder: data_in(folder) for folder in path.glob("[!.]*") if folder.is_dir()}
+        check_siblings([*inside], [file for files in inside.values() for file in files])
+        found = [folder for folder, files in inside.items() if files]
     matches = []
     for match in sorted(found, key=_natural_order):
         if not match.is_dir() or engine_of(match):
             matches.append(match)
-        elif not (inside := data_in(match)):
+        elif not (files := data_in(match)):
             raise FileNotFoundError(
                 f"paths={os.fspath(entry)!r} matches the folder {str(match)!r}, which has no "
                 "netCDF, Zarr or GRIB file. Narrow the glob, or supply that member."
             )
         else:
-            matches += [match] if folders else inside
+            matches += [match] if folders else files
     if not matches:
         raise FileNotFoundError(
             f"paths={os.fspath(entry)!r} matches no local netCDF, Zarr or GRIB file. Check the "
@@ -81,7 +86,15 @@ def expand(entry: PathLike, *, folders: bool = False) -> list[Path]:
 
 def data_in(folder: Path) -> list[Path]:
     """List the netCDF, Zarr and GRIB files in a folder, with ``tile10`` after ``tile9``."""
-    return sorted((path for path in folder.glob("[!.]*") if engine_of(path)), key=_natural_order)
+    paths = list(folder.glob("[!.]*"))
+    data = set(filter(engine_of, paths))
+    # What was cut off before its first bytes or its metadata is known by its neighbours' names.
+    forms = {(form_of(path.name), path.is_dir()) for path in data}
+    for path in set(paths) - data:
+        is_blank = path.is_dir() or path.stat().st_size < 4
+        if is_blank and (form_of(path.name), path.is_dir()) in forms:
+            raise damaged(path, "it is named like its neighbours, but is not netCDF, Zarr or GRIB")
+    return sorted(data, key=_natural_order)
 
 
 def _natural_order(path: Path) -> tuple[list[int | str], Path]:
@@ -103,7 +116,14 @@ def _open_netcdf(stamp: Stamp, mode: str = "r") -> "netCDF4.Dataset":
     import netCDF4
 
     stamp.check()
-    file = netCDF4.Dataset(stamp.path, "r")
+    with reading(stamp.path):
+        if (records := check_length(stamp.path)) is None:
+            file = netCDF4.Dataset(stamp.path, "r")
+        else:
+            with open(stamp.path, "rb") as streamed:
+                image = mmap.mmap(streamed.fileno(), 0, access=mmap.ACCESS_COPY)
+            image[RECORD_COUNT : RECORD_COUNT + len(records)] = records
+            file = netCDF4.Dataset(stamp.path, memory=memoryview(image))
     for variable in file.variables.values():
         if isinstance(variable.chunking(), list):
             # A slab is read once, and the default cache would be held for every member.
@@ -148,12 +168,16 @@ def open_file(path: Path, kwargs: Attributes, *, apart: bool = False) -> list[xr
     options.setdefault("cache", False)
     engine, stamp = options.pop("engine", None) or engine_of(path), Stamp.of(path)
     is_raw = options.get("mask_and_scale") is False or options.get("decode_cf") is False
+    if path.is_file() and not stamp.size:
+        raise damaged(path, "it is empty")
     datasets = _open(stamp, engine, options, apart)
     for ds in datasets:
         fixed = set(ds.data_vars) if is_raw else grid_variables(ds)
         fields = [name for name in ds.data_vars if name not in fixed]
         check = stamp.check_open_file if engine == "netcdf4" else stamp.check
-        check_reads(ds, check, valid_ranges(ds, path, fields))
+        with reading(path):
+            ranged = valid_ranges(ds, path, fields)
+        check_reads(ds, path, check, ranged)
     return datasets
 
 
@@ -165,17 +189,17 @@ def _open(stamp: Stamp, engine: str | None, options: Attributes, apart: bool) ->
     if engine == "cfgrib":
         return open_grib(path, options)
     if engine == "zarr":
-        from xda.io.ensemble._zarr_store import UnchangedStore
+        from xda.io.ensemble._zarr_store import open_store
 
-        store = UnchangedStore(path) if path.is_dir() else path
-        options = {"consolidated": False, **options}
-        return [xr.open_dataset(store, engine=engine, **options)]  # type: ignore[arg-type]
+        return [open_store(path, options)]
     if engine is None:
         raise ValueError(
             f"paths includes {str(path)!r}, which is not netCDF, Zarr or GRIB. Narrow the glob, "
             "or name xarray's reader for it with engine=."
         )
     if engine != "netcdf4":
+        with reading(path):
+            check_length(path)
         return [xr.open_dataset(path, engine=engine, **options)]
     # The library is not thread-safe, so opening and closing take the lock that reading does.
     opener = open_apart if apart else _open_netcdf

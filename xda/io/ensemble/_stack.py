@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Array
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.io.ensemble._slabs import Lengths
 from xda.quantities._decoding import is_blank
 
@@ -28,7 +28,7 @@ class Stack:
         self, name: Hashable, variables: Sequence[xr.Variable], files: Sequence[str] = ()
     ) -> None:
         self.name, self.variables, self.files, self.stacked = name, variables, files, bool(files)
-        self._searched: set[int] = set()
+        self._written: set[int] = set()
         self.shape = (len(variables),) * self.stacked + variables[0].shape
         self.ndim = len(self.shape)
         self.dtype = np.result_type(*(variable.dtype for variable in variables))
@@ -51,21 +51,22 @@ class Stack:
                 int(m) for m, values in zip(chosen.flat, block, strict=True) if is_blank(values)
             ]
             if len(blank) < chosen.size:
-                self._warn_if_never_written(blank)
+                self._check_written(blank)
         return block.reshape(chosen.shape + shape)
 
     def _read(self, member: int, key: Key) -> np.ndarray:
         return self.variables[member][key].values
 
-    def _warn_if_never_written(self, members: list[int]) -> None:
-        """Search the members that lack values where others have some, and name the empty ones."""
-        members = [member for member in members if member not in self._searched]
-        self._searched.update(members)
+    def _check_written(self, members: list[int]) -> None:
+        """Search the members that lack values where others have some, and refuse an empty one."""
+        members = [member for member in members if member not in self._written]
         if empty := [self.files[m] for m in members if _is_empty(self.variables[m])]:
-            warn(
-                f"{self.name!r} has no values in {listed(empty)}, so an analysis leaves it "
-                f"unchanged in all members. Supply it, or pass drop_variables={[self.name]!r}."
+            raise ValueError(
+                f"{self.name!r} has no values in {listed(empty)}, though other members have some. "
+                "Run that member again or leave it out of the paths, or pass "
+                f"drop_variables={[self.name]!r}."
             )
+        self._written.update(members)
 
     def as_dask(
         self, dims: Sequence[Hashable], sizes: Mapping[Hashable, Lengths], token: str

@@ -1,12 +1,66 @@
-"""A Zarr store that refuses to read what was written after it was opened."""
+"""Local Zarr stores, which are read only while they are whole and unchanged."""
 
+import json
+from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+import xarray as xr
+import zarr
 from zarr.abc.store import ByteRequest
 from zarr.core.buffer import Buffer, BufferPrototype
 from zarr.storage import LocalStore
 
-from xda.io._lazy_reading import changed
+from xda._arrays import Attributes
+from xda.io._lazy_reading import changed, damaged, reading
+from xda.io.write._staging import is_zarr
+
+
+def open_store(path: Path, options: Attributes) -> xr.Dataset:
+    """Open a store lazily, without dask."""
+    if path.is_dir() and not is_zarr(path):
+        raise damaged(path, "it has no metadata at its root")
+    store = UnchangedStore(path) if path.is_dir() else path
+    options = {"consolidated": False, **options}
+    try:
+        return xr.open_dataset(store, engine="zarr", **options)  # type: ignore[arg-type]
+    except (json.JSONDecodeError, RuntimeError) as error:  # the metadata, or a chunk of an axis
+        raise damaged(path, error) from error
+
+
+def check_chunks(paths: Sequence[Path], names: Sequence[str], group: str | None) -> None:
+    """Refuse a member's store that lacks a chunk of a variable which most members have.
+
+    Zarr leaves out a chunk that has only the fill value, and reads a lost one as that. So the chunk
+    counts as lost only if the others agree on the cells that have values, as they do for a coast
+    and not for patches of rain.
+    """
+    for name in names:
+        within = f"{group or ''}/{name}".strip("/")
+        arrays = {
+            p: zarr.open_array(p, path=within, mode="r") for p in paths if (p / within).is_dir()
+        }
+        if len({(array.shape, array.shards or array.chunks) for array in arrays.values()}) != 1:
+            continue
+        first = next(iter(arrays.values()))
+        sizes = first.shards or first.chunks
+        for index in np.ndindex(
+            *(-(-n // size) for n, size in zip(first.shape, sizes, strict=True))
+        ):
+            keys = {p: p / within / a.metadata.encode_chunk_key(index) for p, a in arrays.items()}
+            lacking = [path for path, key in keys.items() if not key.exists()]
+            if lacking and 2 * len(lacking) <= len(arrays):
+                region = tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, sizes, strict=True))
+                masks = (_has_value(p, a, region) for p, a in arrays.items() if p not in lacking)
+                usual = next(masks)
+                if usual.any() and all(np.array_equal(usual, mask) for mask in masks):
+                    raise damaged(lacking[0], f"it lacks the chunk {index} of {name!r}")
+
+
+def _has_value(path: Path, array: zarr.Array, region: tuple[slice, ...]) -> np.ndarray:
+    with reading(path):
+        values = np.asarray(array[region])
+    return np.asarray((values == values) & (values != (array.fill_value or 0)))
 
 
 class UnchangedStore(LocalStore):

@@ -11,6 +11,7 @@ import xarray as xr
 from xda._arrays import Attributes
 from xda._version import check_format
 from xda.io._lazy_reading import Stamp, chunked
+from xda.io._netcdf3 import check_length
 from xda.quantities._decoding import FILLS, PACKING, RANGES, Storage
 from xda.quantities._units import units_of
 
@@ -40,22 +41,10 @@ def _open(path: Path, *, decode: bool, lazy: bool = False, group: str | None = N
     with path.open("rb") as file:
         signature = file.read(4)
     with reading(path):
-        # The netCDF library fills the lost end of a classic file with zeros; scipy notices.
+        check_length(path)
         if signature in _CLASSIC:
             return xr.open_dataset(path, engine="scipy", mmap=lazy, **options)
-        if signature == _LARGE_CLASSIC and _last_values(path, b"\0") != _last_values(path, b"\1"):
-            raise EOFError("its last values lie beyond its end")
         return xr.open_dataset(path, engine="netcdf4", group=group, **options)
-
-
-def _last_values(path: Path, padding: bytes) -> list[bytes]:
-    """Read each variable's last value from a padded copy, for the form that scipy cannot read."""
-    import netCDF4
-
-    with netCDF4.Dataset("copy", memory=path.read_bytes() + padding * 8192) as file:
-        file.set_auto_maskandscale(False)
-        file.set_auto_chartostring(False)
-        return [np.array(v[(-1,) * v.ndim]).tobytes() for v in file.variables.values() if v.size]
 
 
 def open_raw(path: Path, group: str | None = None) -> xr.Dataset:

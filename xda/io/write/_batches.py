@@ -21,6 +21,7 @@ from xda._arrays import Array
 from xda._cluster import shared
 from xda._progress import active_client
 from xda.io._lazy_reading import NETCDF_LOCK
+from xda.io.write._staging import writing_to
 
 Lock = AbstractContextManager[object]
 
@@ -117,9 +118,18 @@ class Drafts:
                     with self.library_lock, ExitStack() as brief:
                         is_kept = os.getpid() == self.caller and not self.on_cluster
                         stack, handles = (is_kept and _kept.get(self.paths)) or (brief, {})
-                        if file not in handles:
-                            handles[file] = stack.enter_context(opener(file))
-                        work(file, cast("Handle", handles[file]))
+                        with writing_to(self.paths[file]):
+                            if file not in handles:
+                                handles[file] = stack.enter_context(self._opened(file, opener))
+                            work(file, cast("Handle", handles[file]))
+
+    @contextmanager
+    def _opened(
+        self, file: int, opener: Callable[[int], AbstractContextManager[Handle]]
+    ) -> Iterator[Handle]:
+        """Open a file. A full disk may show only when it is closed."""
+        with writing_to(self.paths[file]), opener(file) as handle:
+            yield handle
 
     @contextmanager
     def kept_open(self) -> Iterator[None]:

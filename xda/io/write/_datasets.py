@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import EllipsisType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -24,14 +24,15 @@ from xda._progress import check_progress, compute
 from xda.conventions._cf import as_cf
 from xda.geometry._roles import member_dimension
 from xda.io._lazy_reading import NETCDF_LOCK
-from xda.io._remote import created, is_url
+from xda.io._remote import check_free, is_url, remove, upload
 from xda.io.write._batches import Block, Drafts, write_tasks
 from xda.io.write._encodings import Encodings, align_with_zarr, encode_for_netcdf
 from xda.io.write._native import classic_attributes, open_for_writing
-from xda.io.write._staging import drafts_for, staged
+from xda.io.write._staging import Transaction, writing_to
 
 if TYPE_CHECKING:
     import netCDF4
+    from zarr.core.buffer import Buffer
 
 PLACEHOLDER = re.compile(r"\{member(?::([^{}]*))?\}")
 _KEYWORDS = {
@@ -126,41 +127,58 @@ def _write(
     options: Attributes,
 ) -> None:
     check_progress(progress)
-    with writing(groups, path, kind, options) as writes:
-        if writes:
-            compute(*writes, progress=progress, description=f"Writing {Path(path).name}")
+    with Transaction() as transaction, writing(groups, path, kind, options, transaction) as files:
+        if files.work:
+            compute(*files.work, progress=progress, description=f"Writing {Path(path).name}")
 
 
-def check_writable(ds: xr.Dataset, path: PathLike, kind: str) -> list[Path]:
-    """Check that a Dataset can be written to a path, and return the files. Nothing is created."""
+class Unfilled(NamedTuple):
+    """Files that are laid out, and the dask arrays whose computation fills them."""
+
+    drafts: tuple[str, ...]
+    work: list[Array]
+
+
+def stage(targets: Sequence[str], kind: str, transaction: Transaction) -> tuple[str, ...]:
+    """Return the places at which files or URLs are written until a transaction is committed."""
     _checked({}, kind)
-    _, targets = _targets(ds, path, kind)
-    files = [Path(target) for target in targets]
-    with created([*map(str, targets)]) if is_url(targets[0]) else drafts_for(files, kind):
-        return files
+    if not is_url(targets[0]):
+        return transaction.stage([*map(Path, targets)], kind)
+    check_free(targets)
+    transaction.unless_committed(lambda: remove(targets))
+    return tuple(targets)
 
 
 @contextmanager
 def writing(
-    groups: Mapping[str, xr.Dataset], path: PathLike, kind: str, options: Attributes
-) -> Iterator[list[Array]]:
+    groups: Mapping[str, xr.Dataset],
+    path: PathLike,
+    kind: str,
+    options: Attributes,
+    transaction: Transaction,
+) -> Iterator[Unfilled]:
     """Lay the files out, and offer the dask arrays that fill them; the caller must compute these.
 
     So several outputs of one lazy analysis can share a computation.
     """
     options = _checked(options, kind)
-    member, targets = _targets(groups.get("/", xr.Dataset()), path, kind)
-    lay_out = _lay_out_zarr if kind == "Zarr" else _lay_out_netcdf
+    member, targets = targets_of(groups.get("/", xr.Dataset()), path, kind)
     encoding = options.get("encoding") or {}
-    is_remote = is_url(targets[0])
-    stage = created([*map(str, targets)]) if is_remote else staged([*map(Path, targets)], kind)
-    with stage as drafts, (files := Drafts(drafts)).kept_open():
+    drafts, roots = stage(targets, kind, transaction), {}
+    with (files := Drafts(drafts)).kept_open():
         writes = []
         for group, original in groups.items():
             ds = _prepared(original, member, kind, encoding)
             outline = _outline(ds, member)
             for position, draft in enumerate(drafts):
-                lay_out(_one_file(outline, member, position), draft, group, options)
+                one = _one_file(outline, member, position)
+                with writing_to(draft):
+                    if is_url(draft):
+                        roots[draft] = _lay_out_remote(one, draft, options)
+                    elif kind == "Zarr":
+                        _lay_out_zarr(one, draft, options)
+                    else:
+                        _lay_out_netcdf(one, draft, group, options)
             lazy = {
                 name: _encoded(name, variable, encoding.get(name))
                 for name, variable in ds.variables.items()
@@ -169,7 +187,10 @@ def writing(
             axes = {n: v.dims.index(member) if member in v.dims else None for n, v in lazy.items()}
             if lazy:
                 writes.append(write_tasks(lazy, _Sink(kind, files, group, axes)))
-        yield writes
+        yield Unfilled(drafts, writes)
+    for url, root in roots.items():
+        for key in sorted(root):  # the attributes of format 2 come before its group
+            upload(url, {key: root[key]})
 
 
 def _checked(options: Attributes, kind: str) -> Attributes:
@@ -200,25 +221,19 @@ def checked_path(path: PathLike, may_be_url: bool = False) -> str:
     return text
 
 
-def _targets(
-    ds: xr.Dataset, path: PathLike, kind: str
-) -> tuple[Hashable | None, Sequence[Path | str]]:
+def targets_of(ds: xr.Dataset, path: PathLike, kind: str) -> tuple[Hashable | None, list[str]]:
     """Return the dimension to split into files, if any, and the files or the URLs."""
     text = checked_path(path, may_be_url=kind == "Zarr")
-
-    def target(name: str) -> Path | str:
-        return name if is_url(name) else Path(name).resolve()
-
     if not PLACEHOLDER.search(text):
-        return None, [target(text)]
+        return None, [text]
     member = member_dimension(ds)
     if member is None:
         raise ValueError(
             f"path={text!r} asks for a file per member, but none of the dimensions "
             f"({listed(ds.dims)}) is a member dimension. Name it with ds.da.identify(member=...)."
         )
-    targets = [target(filled(text, label)) for label in ds.get_index(member)]
-    if len(set(targets)) < len(targets):
+    targets = [filled(text, label) for label in ds.get_index(member)]
+    if len(set(map(os.path.realpath, targets))) < len(targets):
         raise ValueError(
             f"path={text!r} gives several members the same file: their labels are "
             f"{listed(ds.get_index(member))}. Give them distinct labels with ds.assign_coords."
@@ -345,7 +360,19 @@ def _lay_out_netcdf(ds: xr.Dataset, path: str, group: str, options: Attributes) 
             store.close()
 
 
-def _lay_out_zarr(ds: xr.Dataset, path: str, group: str, options: Attributes) -> None:
+def _lay_out_remote(ds: xr.Dataset, url: str, options: Attributes) -> dict[str, bytes]:
+    """Lay a store out but for the metadata at its root, which are returned.
+
+    No reader opens a store without them, so they are uploaded when all else is whole.
+    """
+    laid_out: dict[str, Buffer] = {}
+    _lay_out_zarr(ds, laid_out, options)
+    objects = {key: laid_out.pop(key).to_bytes() for key in list(laid_out)}
+    upload(url, {key: content for key, content in objects.items() if "/" in key})
+    return {key: content for key, content in objects.items() if "/" not in key}
+
+
+def _lay_out_zarr(ds: xr.Dataset, store: "str | dict[str, Buffer]", options: Attributes) -> None:
     text = {n: v.astype(object) for n, v in ds.variables.items() if v.dtype.kind == "U"}
     for name, variable in text.items():
         variable.encoding = {"coordinates": ds.variables[name].encoding.get("coordinates")}
@@ -357,7 +384,7 @@ def _lay_out_zarr(ds: xr.Dataset, path: str, group: str, options: Attributes) ->
     with warnings.catch_warnings():
         # xarray looks for consolidated metadata, and warns where there is none.
         warnings.filterwarnings("ignore", "Consolidated metadata is currently not part")
-        ds.to_zarr(path, mode="w", compute=False, **options)
+        ds.to_zarr(store, mode="w", compute=False, **options)
 
 
 @dataclass(frozen=True)
@@ -376,7 +403,8 @@ class _Sink:
                 by_file.setdefault(file, []).append(part)
         if self.kind == "Zarr":
             for file, parts in by_file.items():
-                _put_zarr(self.drafts.paths[file], parts)
+                with writing_to(self.drafts.paths[file]):
+                    _put_zarr(self.drafts.paths[file], parts)
         else:
             self.drafts.visit(
                 [*by_file],

@@ -17,15 +17,17 @@ from xda._messages import listed
 from xda._progress import check_progress, compute
 from xda._version import VERSION
 from xda.geometry._time import holds_dates
-from xda.io._lazy_reading import NETCDF_LOCK, Stamp
+from xda.io._lazy_reading import NETCDF_LOCK, Stamp, reading
+from xda.io._netcdf3 import RECORD_COUNT, check_length
 from xda.io.ensemble._gather import Paths, find_members, gather
 from xda.io.ensemble._member_files import engine_of, open_apart
 from xda.io.ensemble._mosaic import outer
+from xda.io.write._assimilated import records_for
 from xda.io.write._batches import Block, Drafts, write_tasks
 from xda.io.write._datasets import PLACEHOLDER, PathLike, as_file, checked_path, filled
 from xda.io.write._native import NativeFile, open_native
 from xda.io.write._placement import Destination, Restart, place, writable
-from xda.io.write._staging import drafts_for, staged
+from xda.io.write._staging import Transaction, writing_to
 from xda.io.write._stored_values import with_changes
 
 if TYPE_CHECKING:
@@ -75,7 +77,7 @@ def write_restarts(
     """
     check_progress(progress)
     job = RestartJob.of(as_file(ds), sources, path, group)
-    with job.writing() as (work, answers):
+    with Transaction() as transaction, job.writing(transaction) as (work, answers):
         answers += compute(*work, progress=progress, description="Writing restarts")
     return job.targets
 
@@ -119,47 +121,61 @@ class RestartJob:
         ds.attrs = analysis.attrs
         return replace(self, ds=ds)
 
-    def check_writable(self) -> None:
-        """Check that the files can be written. Nothing is created."""
-        with drafts_for(self.targets, "netCDF"):
-            pass
-
     @contextmanager
-    def writing(self) -> Iterator[tuple[list[Array], list[np.ndarray]]]:
+    def writing(
+        self, transaction: Transaction, assimilated: Sequence[str] = ()
+    ) -> Iterator[tuple[list[Array], list[np.ndarray]]]:
         """Copy the sources, and offer the dask arrays that change the copies.
 
         The caller computes these, and puts the results into the list that is offered with them.
+        ``assimilated`` has the fingerprints of the observations that the files are to record.
         """
         sources = [Stamp.of(restart.path) for restart in self.restarts]
-        with staged(self.targets, "netCDF") as paths:
-            in_threads(lambda i: shutil.copyfile(sources[i].path, paths[i]), range(len(paths)))
-            patch = _Patch(Drafts(paths), self.restarts, self.group)
-            variables = writable(self.ds)
-            lazy = {name: v for name, v in variables.items() if v.chunks is not None}
-            changes = patch.write_at_once({n: v for n, v in variables.items() if n not in lazy})
-            work, answers = [write_tasks(lazy, patch)] if lazy else [], list[np.ndarray]()
-            with patch.drafts.kept_open():
-                yield work, answers
-            assert len(answers) == len(work), "the copies have not been written"
-            changes = changes.union(*(batch for answer in answers for batch in answer))
-            self._finish(patch.drafts, changes)
-            for source in sources:
-                source.check()
+        paths = transaction.stage(self.targets, "netCDF")
 
-    def _finish(self, drafts: Drafts, changes: set[Change]) -> None:
-        """Bring the headers of the files up to date, and get the files onto the disk."""
+        def copy(file: int) -> None:
+            with writing_to(paths[file]):
+                shutil.copyfile(sources[file].path, paths[file])
+            with reading(sources[file].path):
+                records = check_length(Path(paths[file]))
+            if records is not None:  # the library opens a streamed file only if they are counted
+                with open(paths[file], "rb+") as draft:
+                    draft.seek(RECORD_COUNT)
+                    draft.write(records)
+
+        in_threads(copy, range(len(paths)))
+        patch = _Patch(Drafts(paths), self.restarts, self.group)
+        variables = writable(self.ds)
+        lazy = {name: v for name, v in variables.items() if v.chunks is not None}
+        changes = patch.write_at_once({n: v for n, v in variables.items() if n not in lazy})
+        work, answers = [write_tasks(lazy, patch)] if lazy else [], list[np.ndarray]()
+        with patch.drafts.kept_open():
+            yield work, answers
+        assert len(answers) == len(work), "the copies have not been written"
+        changes = changes.union(*(batch for answer in answers for batch in answer))
+        self._finish(patch.drafts, changes, assimilated)
+        for source in sources:
+            source.check()
+
+    def _finish(self, drafts: Drafts, changes: set[Change], assimilated: Sequence[str]) -> None:
+        """Bring the headers of the files up to date."""
         # FV3 sums a variable over all six tiles, so a change in one makes all their sums stale.
         stale = {(self.restarts[file].source, name) for file, name in changes}
         changed = {file for file, _ in changes}
+        members: dict[int, dict[str, Path]] = {}
+        for restart, draft, target in zip(self.restarts, drafts.paths, self.targets, strict=True):
+            members.setdefault(restart.source, {})[draft] = target
+        records = records_for(members.values(), assimilated) if assimilated else {}
         for file, (restart, draft) in enumerate(zip(self.restarts, drafts.paths, strict=True)):
             names = [
                 d.stored_name for d in restart.destinations if (restart.source, d.name) in stale
             ]
             if names:
-                with NETCDF_LOCK, open_native(draft, str(restart.path)) as native:
-                    native.set_attributes(_provenance(self.ds.attrs, native.attributes()))
+                attrs = {**self.ds.attrs, **records.get(draft, {})}
+                with writing_to(draft), NETCDF_LOCK, open_native(draft, str(restart.path)) as own:
+                    own.set_attributes(_provenance(attrs, own.attributes()))
                     for name in names:
-                        native.drop_checksum(f"{self.group}/{name}".strip("/"))
+                        own.drop_checksum(f"{self.group}/{name}".strip("/"))
             if self.targets.count(self.targets[file]) > 1 and file in changed:
                 raise ValueError(
                     f"sources: several members are links to {str(self.targets[file])!r}, which the "
@@ -167,9 +183,6 @@ class RestartJob:
                 )
             if not names and self.targets[file] == restart.path.resolve():
                 os.remove(draft)
-                continue
-            with open(draft, "rb+") as written:
-                os.fsync(written.fileno())
 
 
 def _group_with(path: Path, names: Sequence[str]) -> str:
@@ -200,12 +213,19 @@ def _targets(restarts: Sequence[Restart], path: PathLike | None) -> list[Path]:
             f"path={text!r} asks for a file per member, but a source holds several members, and "
             "is copied whole. Leave '{member}' out."
         )
-    targets = []
+    targets, sources = [], {restart.path.resolve() for restart in restarts}
     for restart in restarts:
         target = Path(filled(text, restart.labels[0]))
         if restart.inner or text.endswith(("/", os.sep)) or target.is_dir():
             target /= restart.inner or restart.path.name
         targets.append(target.resolve())
+        is_named = Path(os.path.abspath(target)) in (restart.path, restart.path.resolve())
+        if targets[-1] in sources and not is_named:
+            raise ValueError(
+                f"path={text!r} would replace the prior's {str(targets[-1])!r}, since "
+                f"{str(target)!r} is a link to it or the file of another member. Remove the link, "
+                "or write elsewhere. To replace the prior, give no path."
+            )
     if len(set(targets)) < len(targets):
         raise ValueError(
             f"path={text!r} gives several members the same file. Put '{{member}}' in it, as in "

@@ -5,18 +5,21 @@ The first folder of a write leads: its lock shows that the writer lives. Several
 renamed at once, so each ``old`` file is kept under a second name, and a journal lies in the leading
 folder from before the first rename until after the last. Whoever finds a journal without a living
 writer puts the old files back. To finish instead would let a job that is run again assimilate the
-same observations twice.
+same observations twice. Each step is on the disk before the next begins, so this holds after a loss
+of power too.
 """
 
+import errno
 import json
 import os
 import shutil
 import tempfile
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
+from xda._cluster import in_threads
 from xda._messages import listed, warn
 
 _PREFIX, _SUFFIX = ".xda-", ".partial"
@@ -38,52 +41,148 @@ def is_zarr(path: Path) -> bool:
     return any((path / name).is_file() for name in ("zarr.json", ".zgroup"))
 
 
-@contextmanager
-def staged(targets: list[Path], kind: str) -> Iterator[tuple[str, ...]]:
-    """Offer a temporary path beside each target, and rename them all if nothing is raised.
+class Transaction:
+    """Files that replace their targets together, when the ``with`` block ends without an error."""
 
-    A target is left alone if nothing is at its temporary path in the end.
-    """
-    with drafts_for(targets, kind) as drafts:
-        yield drafts
-        swaps = [
-            _Swap(draft.parent, target, target.exists(), _stamp(draft))
-            for draft, target in zip(map(Path, drafts), targets, strict=True)
-            if draft.exists()
-        ]
-        if swaps:
-            _swap(swaps, Path(drafts[0]).parent)
+    def __init__(self) -> None:
+        self._cleanup = ExitStack()
+        self._targets: dict[Path, Path] = {}  # by scratch folder; the first leads
+        #: Whether the new files are in place, whatever was raised afterwards.
+        self.is_committed = False
 
+    def __enter__(self) -> Self:
+        return self
 
-@contextmanager
-def drafts_for(targets: list[Path], kind: str) -> Iterator[tuple[str, ...]]:
-    """Offer a temporary path beside each target, and remove what is left of them afterwards."""
-    undo_interrupted(targets)
-    _remove_abandoned(targets)
-    for target in filter(Path.exists, targets):
-        store = target.is_dir() and (is_zarr(target) or not any(target.iterdir()))
-        if not (store if kind == "Zarr" else target.is_file()):
-            what = "Zarr store" if kind == "Zarr" else "file"
-            raise FileExistsError(f"path={str(target)!r} exists and is not a {what}. Use another.")
-        if not os.access(target, os.W_OK):
-            raise PermissionError(f"path={str(target)!r} is write-protected. Use another.")
-    with ExitStack() as cleanup:
-        scratches: list[Path] = []
-        for target in targets:
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        with self._cleanup:
+            if error is None:
+                self._commit()
+
+    def stage(self, targets: Sequence[Path], kind: str) -> tuple[str, ...]:
+        """Return a temporary path for each target, which is left alone if nothing is put there."""
+        targets = [target.resolve() for target in targets]
+        undo_interrupted(targets)
+        _remove_abandoned(targets)
+        for target in filter(Path.exists, targets):
+            _check_replaceable(target, kind)
+        return tuple(str(self._new_scratch(target) / _NEW) for target in targets)
+
+    def unless_committed(self, undo: Callable[[], None]) -> None:
+        """Call a function if the transaction fails, to remove what could not be staged."""
+        self._cleanup.callback(lambda: None if self.is_committed else undo())
+
+    def _new_scratch(self, target: Path) -> Path:
+        with _naming(target):
             for folder in reversed(target.parents):
                 if not folder.exists():
                     folder.mkdir(exist_ok=True)
-                    cleanup.callback(_remove_if_empty, folder)
+                    self._cleanup.callback(_remove_if_empty, folder)
+                    _flush(folder.parent)
             # Each draft has its own folder. Once that is removed, a task that is still running
             # cannot create the file again.
             scratch = Path(tempfile.mkdtemp(prefix=_PREFIX, suffix=_SUFFIX, dir=target.parent))
-            scratches.append(scratch)
-            cleanup.callback(_remove_unless_needed, scratch, scratches[0])
-            if len(scratches) == 1:
-                cleanup.enter_context(_writer_lock(scratch, wait=True))
-            note = {"target": target.name, "lead": _relative(scratches[0], scratch)}
+            self._targets[scratch] = target
+            lead = next(iter(self._targets))
+            self._cleanup.callback(_remove_unless_needed, scratch, lead)
+            if scratch == lead:
+                self._cleanup.enter_context(_writer_lock(lead, wait=True))
+            note = {"target": target.name, "lead": _relative(lead, scratch)}
             (scratch / _NOTE).write_text(json.dumps(note))
-        yield tuple(str(scratch / _NEW) for scratch in scratches)
+        return scratch
+
+    def _commit(self) -> None:
+        """Put every new file in its target's place, or none."""
+        swaps = [
+            _Swap(scratch, target, target.exists(), _stamp(scratch / _NEW))
+            for scratch, target in self._targets.items()
+            if (scratch / _NEW).exists()
+        ]
+        in_threads(_flush_draft, swaps)
+        if len(swaps) > 1 or any(swap.target.is_dir() for swap in swaps):
+            self._swap_with_journal(swaps, next(iter(self._targets)))
+            return
+        try:
+            for swap in swaps:
+                os.replace(swap.scratch / _NEW, swap.target)
+                _flush(swap.target.parent)
+        finally:
+            self.is_committed = not any((swap.scratch / _NEW).exists() for swap in swaps)
+
+    def _swap_with_journal(self, swaps: Sequence[_Swap], lead: Path) -> None:
+        in_threads(_keep_old, swaps)
+        entries = [[_relative(s.scratch, lead), s.target.name, s.has_old, s.stamp] for s in swaps]
+        with writing_to(lead / _NEW):
+            (lead / f"{_JOURNAL}.new").write_text(json.dumps(entries))
+            _flush(lead / f"{_JOURNAL}.new")
+        try:
+            os.replace(lead / f"{_JOURNAL}.new", lead / _JOURNAL)
+            _flush(lead, lead.parent)
+            for swap in swaps:
+                with _naming(swap.target):
+                    if swap.target.is_dir():  # a folder cannot be renamed over another
+                        os.replace(swap.target, swap.scratch / _OLD)
+                    os.replace(swap.scratch / _NEW, swap.target)
+            _remove_journal(swaps, lead)
+            self.is_committed = True
+        except BaseException:
+            self.is_committed = False
+            _undo(swaps, lead)
+            raise
+
+
+@contextmanager
+def staged(targets: Sequence[Path], kind: str) -> Iterator[tuple[str, ...]]:
+    """Offer a temporary path beside each target, in a transaction of their own."""
+    with Transaction() as transaction:
+        yield transaction.stage(targets, kind)
+
+
+#: To stage files and write none checks that they can be written.
+drafts_for = staged
+
+
+class WriteError(OSError):
+    """A failure to write, which names the file that the user asked for."""
+
+
+@contextmanager
+def writing_to(draft: str | Path) -> Iterator[None]:
+    """Name the target of a temporary path, or a URL, in any failure to write there."""
+    try:
+        yield
+    except (OSError, RuntimeError):
+        target = draft
+        with suppress(OSError, ValueError):
+            note = json.loads((Path(draft).parent / _NOTE).read_text())
+            target = Path(draft).parent.with_name(note["target"])
+        with _naming(target):
+            raise
+
+
+@contextmanager
+def _naming(target: str | Path) -> Iterator[None]:
+    """Reword the errors of the system, and of the netCDF library, which tells no file or cause."""
+    try:
+        yield
+    except (OSError, RuntimeError) as error:
+        code, cause = getattr(error, "errno", errno.EIO), getattr(error, "strerror", error)
+        if code is None or isinstance(error, WriteError):
+            raise
+        # The netCDF library's own codes are negative.
+        is_room = code < 0 or code in (errno.EIO, errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        if not is_room:
+            raise OSError(code, str(cause), str(target)) from error
+        advice = "The disk or the quota may be full. Make room, or write elsewhere"
+        raise WriteError(code, f"Writing failed ({cause}). {advice}", str(target)) from error
+
+
+def _check_replaceable(target: Path, kind: str) -> None:
+    is_store = target.is_dir() and (is_zarr(target) or not any(target.iterdir()))
+    if not (is_store if kind == "Zarr" else target.is_file()):
+        what = "Zarr store" if kind == "Zarr" else "file"
+        raise FileExistsError(f"path={str(target)!r} exists and is not a {what}. Use another.")
+    if not os.access(target, os.W_OK):
+        raise PermissionError(f"path={str(target)!r} is write-protected. Use another.")
 
 
 def undo_interrupted(files: Iterable[Path]) -> bool:
@@ -110,32 +209,42 @@ def undo_interrupted(files: Iterable[Path]) -> bool:
     return found
 
 
-def _swap(swaps: Sequence[_Swap], lead: Path) -> None:
-    """Put every new file in its target's place, or none."""
-    for swap in swaps:
+def _flush_draft(swap: _Swap) -> None:
+    draft = swap.scratch / _NEW
+    with _naming(swap.target):
+        _flush(*draft.rglob("*"), draft)
         if swap.has_old:
-            shutil.copymode(swap.target, swap.scratch / _NEW)
-    if len(swaps) == 1 and not swaps[0].target.is_dir():
-        os.replace(swaps[0].scratch / _NEW, swaps[0].target)
-        return
-    for swap in swaps:
+            shutil.copymode(swap.target, draft)
+
+
+def _keep_old(swap: _Swap) -> None:
+    """Give the old file a second name, and get all that `_undo` needs onto the disk."""
+    with _naming(swap.target):
         if swap.target.is_file():
             try:
                 os.link(swap.target, swap.scratch / _OLD)
             except OSError:  # some file systems have no links
-                shutil.copy2(swap.target, swap.scratch / _OLD)
-    entries = [[_relative(s.scratch, lead), s.target.name, s.has_old, s.stamp] for s in swaps]
-    (lead / f"{_JOURNAL}.new").write_text(json.dumps(entries))
-    try:
-        os.replace(lead / f"{_JOURNAL}.new", lead / _JOURNAL)
-        for swap in swaps:
-            if swap.target.is_dir():  # a folder cannot be renamed over another
-                os.replace(swap.target, swap.scratch / _OLD)
-            os.replace(swap.scratch / _NEW, swap.target)
-    except BaseException:
-        _undo(swaps, lead)
-        raise
-    (lead / _JOURNAL).unlink()
+                _flush(Path(shutil.copy2(swap.target, swap.scratch / _OLD)))
+        _flush(swap.scratch / _NOTE, swap.scratch, swap.target.parent)
+
+
+def _flush(*paths: Path) -> None:
+    """Wait until files, or the names in folders, are on the disk."""
+    for path in paths:
+        # Some systems cannot flush a folder, and Windows flushes only what is open for writing.
+        with suppress(OSError) if path.is_dir() else nullcontext():
+            descriptor = os.open(path, os.O_RDWR if os.name == "nt" else os.O_RDONLY)
+            try:
+                os.fsync(descriptor)
+            finally:
+                os.close(descriptor)
+
+
+def _remove_journal(swaps: Sequence[_Swap], lead: Path) -> None:
+    """Make the renames final."""
+    _flush(*{folder for swap in swaps for folder in (swap.scratch, swap.target.parent)})
+    (lead / _JOURNAL).unlink(missing_ok=True)
+    _flush(lead)
 
 
 def _undo(swaps: Sequence[_Swap], lead: Path) -> None:
@@ -159,7 +268,7 @@ def _undo(swaps: Sequence[_Swap], lead: Path) -> None:
             os.replace(swap.target, swap.scratch / _NEW)
         if (swap.scratch / _OLD).exists() and (swap in renamed or not swap.target.exists()):
             os.replace(swap.scratch / _OLD, swap.target)
-    (lead / _JOURNAL).unlink(missing_ok=True)
+    _remove_journal(swaps, lead)
 
 
 def _read_journal(lead: Path) -> list[_Swap]:
