@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from native import stored, write
 
 import xda
@@ -16,7 +17,7 @@ from xda.io.write import _staging
 from xda.io.write._staging import drafts_for, staged, undo_interrupted
 
 
-def at_each_step(root, monkeypatch, action):
+def at_each_step(root, monkeypatch, action, steps=("replace", "link", "unlink", "rmdir")):
     """Copy a folder before each change to it. A kill at that moment would leave the same."""
     copies = []
 
@@ -28,7 +29,7 @@ def at_each_step(root, monkeypatch, action):
         return call
 
     with monkeypatch.context() as patch:
-        for name in ("replace", "link", "unlink", "rmdir"):
+        for name in steps:
             patch.setattr(os, name, watched(getattr(os, name)))
         action()
     return copies
@@ -146,3 +147,29 @@ def test_the_next_run_starts_from_the_prior_of_a_killed_one(tmp_path):
     (prior + 1).da.to_restarts(tmp_path)
     assert [stored(source)["t"] for source in sources] == [1, 1, 1]
     assert sorted(tmp_path.iterdir()) == sources
+
+
+@pytest.mark.parametrize("paths", ["m0.zarr", "*.zarr", ""])
+def test_a_store_that_a_kill_left_without_its_name_is_found_again(tmp_path, monkeypatch, paths):
+    old = xr.Dataset({"t": (("member", "x"), np.zeros((2, 3)))})
+    old.da.to_zarr(target := tmp_path / "run" / "m0.zarr")
+    killed = at_each_step(
+        target.parent, monkeypatch, lambda: (old + 1).da.to_zarr(target), ["replace"]
+    )
+    copy = next(copy for copy in killed if not (copy / target.name).exists())
+    with pytest.warns(UserWarning, match="An earlier run was killed"):
+        assert not xda.open_ensemble(copy / paths).t.values.any()
+
+
+def test_files_and_journal_are_on_the_disk_before_the_first_rename(tmp_path, monkeypatch):
+    flushed, seen, replace = set(), [], os.replace
+
+    def watched(source, target):
+        needed = [*tmp_path.rglob("new"), *tmp_path.rglob("*.json*"), *tmp_path.rglob(".xda-*")]
+        seen.append({path.stat().st_ino for path in needed} <= flushed)
+        replace(source, target)
+
+    monkeypatch.setattr(os, "fsync", lambda file: flushed.add(os.fstat(file).st_ino))
+    monkeypatch.setattr(os, "replace", watched)
+    replace_all(tmp_path, "netCDF")
+    assert seen == [True] * 4

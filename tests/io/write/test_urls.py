@@ -80,3 +80,20 @@ def test_a_store_opens_from_a_web_server(tmp_path):
         finally:
             server.shutdown()
     xr.testing.assert_equal(found["t"].variable, prior["t"].variable)
+
+
+@pytest.mark.parametrize("zarr_format", [2, 3])
+def test_a_store_does_not_open_until_it_is_whole(bucket, zarr_format):
+    url = f"{bucket}/growing{zarr_format}.zarr"
+
+    def look(block):  # a kill at this moment would leave the same
+        assert fsspec.filesystem("s3").find(url)
+        for opener in (xda.open_ensemble, xr.open_zarr):
+            with pytest.raises(FileNotFoundError):
+                opener(url)
+        return block
+
+    prior = regional().prior[["t"]].chunk()
+    prior["t"].data = prior["t"].data.map_blocks(look, meta=prior["t"].data._meta)
+    prior.da.to_zarr(url, zarr_format=zarr_format)
+    assert (xda.open_ensemble(url)["t"].values == regional().prior["t"].values).all()

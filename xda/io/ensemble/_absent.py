@@ -57,15 +57,15 @@ def check_expanded_glob(paths: Sequence[str]) -> None:
         check_folders(pattern, files)
 
 
-def check_complete(members: Sequence[Sequence[Path]]) -> None:
-    """Refuse a member that has only some of the files that most have, such as five of six tiles."""
+def check_tiles(members: Sequence[Sequence[Path]]) -> None:
+    """Refuse a member that lacks a tile. Any other file that it lacks shows in its variables."""
     kinds = [Counter(form_of(file.name) for file in files) for files in members]
     fullest = max(range(len(members)), key=lambda member: len(members[member]))
     count = len(members[fullest])
     if 2 * sum(len(files) == count for files in members) < len(members):
         return
     for files, own in zip(members, kinds, strict=True):
-        if own < kinds[fullest]:
+        if own < kinds[fullest] and own.keys() == kinds[fullest].keys():
             names, lacking = {file.name for file in files}, kinds[fullest] - own
             others = [f.name for f in members[fullest] if form_of(f.name) in lacking]
             raise ValueError(

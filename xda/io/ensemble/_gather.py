@@ -11,7 +11,7 @@ from typing import NamedTuple
 from xda._arrays import Attributes
 from xda._messages import listed
 from xda._version import check_format
-from xda.io.ensemble._absent import check_complete
+from xda.io.ensemble._absent import check_tiles
 from xda.io.ensemble._assemble import FACE, Assembled, are_one_member, assemble, of_file
 from xda.io.ensemble._member_files import data_in, engine_of, entries_of, expand, open_file
 from xda.io.ensemble._members import short_names
@@ -73,7 +73,7 @@ def gather(
     contents = {file: _open(file, kwargs, opened, apart) for files, _ in found for file in files}
     groups = _grouped(found, contents)
     _check_each_once(groups)
-    check_complete(groups)
+    check_tiles(groups)
     _check_stores(contents, kwargs)
     members: list[Assembled] = []
     for files in groups:

@@ -208,7 +208,7 @@ def check_same_variables(first: Member, other: Member) -> None:
     if set(a) != set(b):
         lacks, extra = [n for n in a if n not in b], [n for n in b if n not in a]
         gaps = [f"it {verb} {listed(n)}" for verb, n in (("lacks", lacks), ("adds", extra)) if n]
-        fix = f"To do without, pass drop_variables={lacks + extra!r}"
+        fix = f"Supply what is missing or, to do without, pass drop_variables={lacks + extra!r}"
         if lacks and extra:
             fix += ". If the files are parts of one member, give each member a folder or a list"
         raise _mismatch(first, other, " and ".join(gaps), fix)

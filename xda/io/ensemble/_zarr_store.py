@@ -20,9 +20,9 @@ def open_store(path: Path, options: Attributes) -> xr.Dataset:
     """Open a store lazily, without dask."""
     if path.is_dir() and not is_zarr(path):
         raise damaged(path, "it has no metadata at its root")
-    store = UnchangedStore(path) if path.is_dir() else path
     options = {"consolidated": False, **options}
     try:
+        store = UnchangedStore(path) if path.is_dir() else path
         return xr.open_dataset(store, engine="zarr", **options)  # type: ignore[arg-type]
     except (json.JSONDecodeError, RuntimeError) as error:  # the metadata, or a chunk of an axis
         raise damaged(path, error) from error
@@ -68,7 +68,9 @@ class UnchangedStore(LocalStore):
 
     def __init__(self, root: Path, *, read_only: bool = True) -> None:
         super().__init__(root, read_only=read_only)
-        self._newest = max(path.stat().st_mtime_ns for path in (root, *root.rglob("*")))
+        paths = [root, *root.rglob("*")]
+        self._newest = max(path.stat().st_mtime_ns for path in paths)
+        self._in_blosc = {path.parent for path in paths if _declares_blosc(path)}
 
     async def get(
         self,
@@ -83,4 +85,19 @@ class UnchangedStore(LocalStore):
         nearest = next(candidate for candidate in (path, *path.parents) if candidate.exists())
         if nearest.stat().st_mtime_ns > self._newest:
             raise changed(self.root)
+        is_chunk = byte_range is None and path.name[0] in "c0123456789"
+        if content is not None and is_chunk and not self._in_blosc.isdisjoint(path.parents):
+            # Blosc would read on beyond the end of a chunk. Its header gives the length.
+            stated = int.from_bytes(content[12:16].to_bytes(), "little")
+            if len(content) < max(stated, 16):
+                raise damaged(self.root, f"its chunk {key!r} has only {len(content)} bytes")
         return content
+
+
+def _declares_blosc(path: Path) -> bool:
+    """Tell whether a file is the metadata of an array whose chunks are stored by Blosc."""
+    if path.name not in (".zarray", "zarr.json"):
+        return False
+    metadata = json.loads(path.read_bytes())
+    codec = metadata.get("compressor") or metadata.get("codecs", [{}])[-1]
+    return "blosc" in str(codec.get("id") or codec.get("name"))
