@@ -97,9 +97,12 @@ def test_a_job_that_is_killed_and_run_again_assimilates_once(xda_, monkeypatch, 
 
 @pytest.mark.parametrize(
     ("flags", "limit", "name"),
-    [("--restarts --output out.nc", 9000, "out.nc"), ("--restarts", 1000, "drag.nc")],
+    [("--restarts --output out.nc", 9000, "out.nc"), ("--restarts --update t", 800, "state.nc")],
 )
 def test_a_full_disk_is_named_and_changes_nothing(xda_, flags, limit, name):
+    if name == "state.nc":  # there is room for its copy, but not for the header to grow
+        for path in Path("run").rglob("drag.nc"):
+            path.unlink()
     resource, before = pytest.importorskip("resource"), files()
     done = subprocess.run(
         [sys.executable, "-B", "-m", "xda", *f"{JOB} {flags}".split()],

@@ -192,7 +192,7 @@ def test_an_integer_parameter_and_one_that_a_member_lacks_get_a_word():
 def test_a_variable_that_one_file_never_wrote_is_named(tmp_path):
     for number, snow in enumerate(([1.0, 2.0], [NAN, 2.0], [9.97e36, 9.97e36])):
         xr.Dataset({"snow": ("x", snow)}).to_netcdf(tmp_path / f"{number}.nc")
-    with pytest.warns(UserWarning, match=r"'snow' has no values in '2\.nc', so"):
+    with pytest.raises(ValueError, match=r"'snow' has no values in '2\.nc', though"):
         xda.open_ensemble(tmp_path, chunks={"x": 1}).compute(scheduler="synchronous")
 
 

@@ -32,6 +32,11 @@ from xda.io.write._restarts import RestartJob
 from xda.io.write._staging import Transaction, undo_interrupted, writing_to
 from xda.plot._report import Report
 
+_ALREADY = (
+    "These observations were already assimilated, so nothing was written or changed. To analyse "
+    "them with other settings, start from the files as they were before."
+)
+
 
 def analyze(options: Namespace) -> None:
     """Run a job and summarise it. Nothing is raised once its files are in place."""
@@ -69,11 +74,8 @@ def _run(options: Namespace, transaction: Transaction) -> list[str]:
             read_observations(options.observations, observation_keywords(options))
         )
         if new.repeated and not new.observations.sizes["obs"]:
-            complain(
-                "warning",
-                "These observations were already assimilated, so nothing was written or changed. "
-                "To analyse them with other settings, start from the files as they were before.",
-            )
+            with suppress(OSError):
+                complain("warning", _ALREADY)
             return ["Nothing to do: these observations were already assimilated."]
         outputs = outputs or checked_outputs(prior, files, restarts, options)
         with scheduler(where, options.workers), naming_flags(FILTER_FLAGS):

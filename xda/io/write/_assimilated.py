@@ -71,9 +71,10 @@ def assimilated_in(files: Sequence[str], options: Attributes | None) -> dict[str
         if not is_url(file) and engine_of(Path(file)) not in ("netcdf4", "zarr"):
             continue
         with _opened(file, options) as (attrs, _):
-            if ATTRIBUTE not in attrs:
+            try:
+                record = json.loads(str(attrs[ATTRIBUTE]))
+            except (KeyError, ValueError):  # there is none, or a model has carried on a part of it
                 continue
-            record = json.loads(str(attrs[ATTRIBUTE]))
         beside = {os.path.realpath(Path(file).parent / n): d for n, d in record["beside"].items()}
         member = {file: record["values"]} | {f: d for f, d in beside.items() if f in held}
         if all(digest(one) == expected for one, expected in member.items()):

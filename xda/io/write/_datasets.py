@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import EllipsisType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 from urllib.parse import quote
 
 import numpy as np
@@ -27,7 +27,7 @@ from xda.io._lazy_reading import NETCDF_LOCK
 from xda.io._remote import check_free, is_url, remove, upload
 from xda.io.write._batches import Block, Drafts, write_tasks
 from xda.io.write._encodings import Encodings, align_with_zarr, encode_for_netcdf
-from xda.io.write._native import classic_attributes, open_for_writing
+from xda.io.write._native import classic_attributes, closing, open_for_writing
 from xda.io.write._staging import Transaction, writing_to
 
 if TYPE_CHECKING:
@@ -329,6 +329,8 @@ class _EagerWriter:
 
 
 def _lay_out_netcdf(ds: xr.Dataset, path: str, group: str, options: Attributes) -> None:
+    import netCDF4
+
     unlimited = options.get("unlimited_dims", ds.encoding.get("unlimited_dims")) or ()
     unlimited = {unlimited} if isinstance(unlimited, str) else set(unlimited)
     if "unlimited_dims" in options and (unknown := unlimited - set(ds.dims)):
@@ -342,22 +344,18 @@ def _lay_out_netcdf(ds: xr.Dataset, path: str, group: str, options: Attributes) 
         if variable.chunks is None:
             variable.load()
     with NETCDF_LOCK:
-        store = xr.backends.NetCDF4DataStore.open(
-            path,
-            mode="a" if os.path.exists(path) else "w",
-            format=options.get("format") or "NETCDF4",
-            group=group.strip("/") or None,
-            lock=False,
-        )
-        try:
+        mode: Literal["a", "w"] = "a" if os.path.exists(path) else "w"
+        with closing(
+            netCDF4.Dataset(path, mode, format=options.get("format") or "NETCDF4")
+        ) as file:
+            own = file.createGroup(group) if group.strip("/") else file
+            store = xr.backends.NetCDF4DataStore(own, mode=mode, lock=False)
             # Every value is about to be written, so filling would only double the work.
             store.ds.set_fill_off()
             unlimited &= set(ds.dims)
             ds.dump_to_store(
                 store, writer=_EagerWriter(), encoding=encoding, unlimited_dims=unlimited
             )
-        finally:
-            store.close()
 
 
 def _lay_out_remote(ds: xr.Dataset, url: str, options: Attributes) -> dict[str, bytes]:

@@ -1,7 +1,7 @@
 """A copy of a model's own file, open for changing its values and nothing else."""
 
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
@@ -90,14 +90,29 @@ class _HDF5:
                 self.file.attrs[key] = value
 
 
-def open_for_writing(path: str) -> "netCDF4.Dataset":
+@contextmanager
+def closing(file: "netCDF4.Dataset") -> Iterator["netCDF4.Dataset"]:
+    """Close a file that was written to, and only once, even if the disk is full."""
+    try:
+        yield file
+    finally:
+        try:
+            file.close()
+        except RuntimeError:
+            # The library has let go of a netCDF-3 file, and Python would crash in closing it again.
+            if file.data_model.startswith("NETCDF3"):
+                vars(type(file))["_isopen"].__set__(file, 0)
+            raise
+
+
+def open_for_writing(path: str) -> AbstractContextManager["netCDF4.Dataset"]:
     """Open a netCDF file to write into. Each chunk is written once, so it needs little cache."""
     import netCDF4
 
     usual = netCDF4.get_chunk_cache()
     netCDF4.set_chunk_cache(2**18)
     try:
-        return netCDF4.Dataset(path, "r+")
+        return closing(netCDF4.Dataset(path, "r+"))
     finally:
         netCDF4.set_chunk_cache(*usual)
 
@@ -106,13 +121,13 @@ def open_for_writing(path: str) -> "netCDF4.Dataset":
 def open_native(path: str, source: str) -> Iterator[NativeFile]:
     """Open the copy of a source for writing. The caller holds the netCDF library's lock."""
     try:
-        file = open_for_writing(path)
+        opened = open_for_writing(path)
     except OSError as error:
         # The netCDF library reads HDF5 files that other libraries made, but does not write them.
         if "Can't write file" not in str(error):
             raise
     else:
-        with file:
+        with opened as file:
             yield _NetCDF(file)
         return
     try:
