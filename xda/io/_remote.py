@@ -65,8 +65,7 @@ def upload(url: str, objects: Mapping[str, bytes]) -> None:
     """Put objects into a store, by their keys."""
     import fsspec
 
-    options = {"auto_mkdir": True} if url.startswith(("file://", "local://")) else {}
-    system, path = fsspec.core.url_to_fs(url, **options)
+    system, path = fsspec.core.url_to_fs(url)
     system.pipe({f"{path}/{key}": content for key, content in objects.items()})
 
 

@@ -97,3 +97,9 @@ def test_a_store_does_not_open_until_it_is_whole(bucket, zarr_format):
     prior["t"].data = prior["t"].data.map_blocks(look, meta=prior["t"].data._meta)
     prior.da.to_zarr(url, zarr_format=zarr_format)
     assert (xda.open_ensemble(url)["t"].values == regional().prior["t"].values).all()
+
+
+def test_a_file_url_is_written_as_a_local_store(tmp_path):
+    prior = regional().prior[["t"]].chunk()
+    prior.da.to_zarr(url := f"file://{tmp_path}/a.zarr")
+    assert (xda.open_ensemble(url)["t"].values == prior["t"].values).all()

@@ -213,7 +213,7 @@ def _checked(options: Attributes, kind: str) -> Attributes:
 
 def checked_path(path: PathLike, may_be_url: bool = False) -> str:
     """Return a path to write to as text, after checking that it is local and its placeholders."""
-    text = os.path.expanduser(path)
+    text = os.path.expanduser(os.fspath(path).removeprefix("file://"))
     if is_url(text) and not may_be_url:
         raise ValueError(f"path={text!r} is not local. Only to_zarr writes to a URL.")
     if re.search(r"\{\w*(:[^{}]*)?\}", os.path.basename(PLACEHOLDER.sub("", text))):
