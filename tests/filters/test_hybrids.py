@@ -242,12 +242,119 @@ def test_chef_matches_each_patchs_equations_and_the_papers_loop(kind, operator, 
         volume="700 km",
         patch=patch,
         max_observations=most,
+        perturb_observations=True,
         localization="1100 km",
         operator=operator,
         seed=0,
     )
     assert_close(flat(analysis), direct, X)
     assert_close(flat(analysis), serial, X)
+
+
+def square_root_increments(P, H, R, X, y):
+    """Equation 10 of Whitaker and Hamill (2002), with symmetric roots, on whitened observations."""
+    whiten = np.linalg.inv(scipy.linalg.sqrtm(R))
+    H, y = whiten @ H, whiten @ y
+    S = H @ P @ H.T + np.eye(len(y))
+    mean = np.linalg.solve(S, y - H @ X.mean(axis=1))
+    each = np.linalg.solve(S + scipy.linalg.sqrtm(S), H @ oracles.deviations(X))
+    return P @ H.T @ (mean[:, None] - each)
+
+
+def correlate(problem):
+    """Correlate the errors of each three observations, and return their covariance."""
+    correlation = np.kron(np.eye(len(problem.y) // 3), 0.6 + 0.4 * np.eye(3))
+    std = np.sqrt(problem.R.diagonal())
+    like = observe(np.zeros(len(std)), error_correlation=correlation)
+    return problem.obs.assign(like.drop_vars(list(observe([0]).variables))), correlation * np.outer(
+        std, std
+    )
+
+
+@KINDS
+@pytest.mark.parametrize("correlated", [False, True])
+@pytest.mark.parametrize(("patch", "most"), [(1, 3), (4, None)])
+def test_chef_gives_each_patch_the_square_root_update(kind, correlated, patch, most):
+    problem, operator, _, rho, static, B = set_up(kind, "integral", shape=(5, 6))
+    obs, R = correlate(problem) if correlated else (problem.obs, problem.R)
+    X, P = problem.X, 0.9 * rho * np.cov(problem.X) + 0.3 * B
+    distance = oracles.great_circle(
+        problem.cells["lat"], problem.cells["lon"], problem.sites["lat"], problem.sites["lon"]
+    )
+    label = np.tile((np.arange(5)[:, None] // patch * 6 + np.arange(6) // patch).ravel(), 4)
+    expected = X.copy()
+    for cells in (label == one for one in np.unique(label)):
+        nearest = distance[cells].min(axis=0)
+        rows = np.argsort(nearest)[: np.count_nonzero(nearest <= 700)][:most]
+        own = problem.H[rows], R[rows][:, rows], X, problem.y[rows]
+        expected[cells] += square_root_increments(P, *own)[cells]
+    analysis = problem.prior.chunk(lon=4).da.chef(
+        obs,
+        static=static,
+        static_weight=0.3,
+        ensemble_weight=0.9,
+        volume="700 km",
+        patch=patch,
+        max_observations=most,
+        localization="1100 km",
+        operator=operator,
+    )
+    assert_close(flat(analysis), expected, X)
+
+
+@KINDS
+@pytest.mark.parametrize("correlated", [False, True])
+def test_chef_gives_the_square_root_update_from_all_observations(kind, correlated, solver):
+    problem, _, _, rho, static, B = set_up(kind)
+    obs, R = correlate(problem) if correlated else (problem.obs, problem.R)
+    X, P = problem.X, 0.5 * rho * np.cov(problem.X) + 0.5 * B
+    analysis = problem.prior.da.chef(obs, static=static, volume="all", localization="1100 km")
+    assert_close(flat(analysis), X + square_root_increments(P, problem.H, R, X, problem.y), X)
+
+
+@pytest.mark.parametrize("volume", ["all", "9000 km"])
+@pytest.mark.parametrize("weight", [1, 0.6])
+def test_chef_without_a_taper_has_the_kalman_covariance(volume, weight):
+    problem = regional()
+    (obs, R), X, H = correlate(problem), problem.X, problem.H
+    analysis = flat(
+        xda.chef(problem.prior, obs, localization=None, volume=volume, ensemble_weight=weight)
+    )
+    mean, P = oracles.kalman(X.mean(axis=1), weight * np.cov(X), H, R, problem.y)
+    assert_allclose(analysis.mean(axis=1), mean, atol=1e-9)
+    assert_allclose(weight * np.cov(analysis), P, atol=1e-9)
+
+
+@pytest.mark.parametrize("volume", ["all", None])
+@pytest.mark.parametrize("error", [10, 1, 1e-2, 1e-5])
+def test_chefs_spread_is_right_for_many_observations_of_any_accuracy(volume, error):
+    prior = line(size=200)
+    analysis = prior.da.chef(observe(np.arange(200), 0, error), localization=0.5, volume=volume)
+    expected = (1 / prior.u.var("member", ddof=1) + error**-2) ** -0.5
+    assert_allclose(analysis.u.std("member", ddof=1), expected, rtol=3e-4)
+
+
+def test_chef_gives_squared_innovations_the_square_root_update():
+    prior, at, y = np.exp(line(members=9)), [3, 5, 12], np.array([1.0, 4, 0.2])
+    X, d = flat(prior), y - flat(prior)[at].mean(axis=1)
+    Z, x = np.vstack([X, oracles.deviations(X[at]) ** 2]), np.array([*range(20), *at])
+    R = np.diag([0.25] * 3 + [*(2 * 0.25**2 + X[at].var(axis=1, ddof=1))])
+    P, H = oracles.gaspari_cohn(x[:, None] - x, 7) * np.cov(Z), np.eye(23)[[*at, 20, 21, 22]]
+    expected = Z + square_root_increments(P, H, R, Z, np.concatenate([y, d**2 - 0.25]))
+    analysis = prior.da.chef(observe(at, y, 0.5), localization=7, volume=30, quadratic=True)
+    assert_close(flat(analysis), expected[:20], X)
+
+
+def test_chef_keeps_a_true_spread_in_cycling_and_is_as_good_as_the_ensrf():
+    settings = {"members": 10, "cycles": 300, "spin_up": 100, "error_std": 1.0, "seed": 0}
+    chef, ensrf = (
+        xda.twin_experiment(
+            xda.models.Lorenz96(), method=method, localization=18, inflation=1.03, **settings
+        ).mean("cycle")
+        for method in ("chef", "ensrf")
+    )
+    assert chef["analysis_rmse"] < 1.1 * ensrf["analysis_rmse"]
+    assert 0.8 < chef["analysis_spread"] / chef["analysis_rmse"] < 1.3
 
 
 def test_chefs_default_volume_is_half_as_much_again_as_the_longest_correlation():

@@ -5,20 +5,21 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
 import xarray as xr
 
 from xda._settings import number, switch, whole
 from xda.analysis._ensemble import ObsEnsemble
-from xda.analysis._increments import (
-    Update,
-)
+from xda.analysis._increments import PRIOR, Transform, Update
 from xda.covariance._bind import Factored
 from xda.filters._chef_patches import in_patches
+from xda.filters._chef_root import square_root_weights
 from xda.filters._registry import register_filter
 from xda.filters.shared._covariances import ensemble_covariance
 from xda.filters.shared._hybrid import Hybrid
 from xda.filters.shared._solver import InnovationCovariance
 from xda.geometry._space import Lacks
+from xda.kernels._solve import ensemble_transform
 from xda.localization._localization import Localization, bind
 from xda.localization._tapers import Boxcar, Gaussian, Taper, as_length
 from xda.localization._weighting import Weighting
@@ -52,8 +53,9 @@ class CHEF(Hybrid):
     max_observations : int, optional
         Keep only so many for each patch, the nearest.
     perturb_observations : bool
-        As in the paper, each member gets the observations plus noise. With False there is no noise,
-        and the perturbations get half the gain (Sakov and Oke 2008), which suits few members.
+        By default the members get a square-root update, which needs no random numbers (Whitaker
+        and Hamill 2002, equation 10). With True each member gets the observations plus noise, as
+        in the paper. That is faster, but less accurate with few members.
 
     {returns}
 
@@ -76,7 +78,7 @@ class CHEF(Hybrid):
     volume: str | float | None = None
     patch: int | None = None
     max_observations: int | None = None
-    perturb_observations: bool = True
+    perturb_observations: bool = False
 
     @property
     def _weights(self) -> tuple[float, float]:
@@ -134,26 +136,34 @@ class CHEF(Hybrid):
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Form H P Hᵀ + R; each patch factors its own part of that."""
         volume = self._volume(ensemble)
-        if self.perturb_observations:
-            D = ensemble.perturbed_innovations()
-        else:
-            D = ensemble.d[:, None] - ensemble.Y / 2
+        D = ensemble.perturbed_innovations() if self.perturb_observations else None
         local = volume < math.inf or self.max_observations is not None
-        local &= (
-            Lacks.HORIZONTAL not in ensemble.group.lacks
-        )  # no observation is nearer than another
+        # To a variable without a position, no observation is nearer than another.
+        local &= Lacks.HORIZONTAL not in ensemble.group.lacks
+        a, b = self._weights
+        if D is None and not (local or b) and ensemble.weighting.is_global:
+            # Without a taper and without B, the square-root update is the ETKF's.
+            Y, d = (a**0.5 * ensemble.whiten(one) for one in (ensemble.Y, ensemble.d))
+            return Update({PRIOR: Transform(ensemble_transform(Y, d))})
         terms = self._static_terms(ensemble)
-        if self._weights[0]:
-            terms.append(
-                ensemble_covariance(
-                    ensemble, self._weights[0] / (ensemble.members - 1), model_space=True
-                )
-            )
+        if a:
+            weight = a / (ensemble.members - 1)
+            terms.append(ensemble_covariance(ensemble, weight, model_space=True))
         if not local:
             system = InnovationCovariance(ensemble, terms)
-            return system.update(system.solve(D).W) + self._static_inputs()
+            W = _without_noise(system, ensemble) if D is None else system.solve(D).W
+            return system.update(W) + self._static_inputs()
         update = in_patches(ensemble, terms, D, volume, self.patch, self.max_observations)
         return update + self._static_inputs(in_patches=True)
+
+
+def _without_noise(system: InnovationCovariance, ensemble: ObsEnsemble) -> np.ndarray:
+    """Return the weights of the square-root update from all observations."""
+
+    def solve(shift: float, D: np.ndarray) -> np.ndarray:
+        return system.shifted(shift).solve(D).W
+
+    return square_root_weights(solve, ensemble.d, ensemble.Y, system.eigenvalue_bound())
 
 
 def _vanishes(taper: Taper | None) -> float:

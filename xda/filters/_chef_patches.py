@@ -11,6 +11,7 @@ import numpy as np
 from xda.analysis._block import Block
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import PRIOR, Columns, Increments, Update
+from xda.filters._chef_root import square_root_weights
 from xda.filters.shared._covariances import Covariance, GlobalCovariance
 from xda.filters.shared._solver import InnovationCovariance, not_positive_definite, one_way_factors
 from xda.geometry._grid import Grid
@@ -69,13 +70,15 @@ class Volume:
 
 @dataclass(frozen=True, eq=False)
 class Patches(Increments):
-    """Each batch is a patch, and gets P Hᵀ S⁻¹ D from the observations in its volume."""
+    """Each batch is a patch, and gets its update from the observations in its volume."""
 
     volume: Volume
     side: int
     terms: Sequence[Covariance]
     S: "csr_array"  # H P Hᵀ + R, without the terms that link all pairs
-    D: np.ndarray
+    R: "csr_array | None"  # None if the errors are not correlated
+    D: np.ndarray  # each member's perturbed innovations; for the square-root update, d and then Y
+    largest: float | None  # for the square-root update, a bound on the eigenvalues of R⁻¹ S
     tapers: str
 
     @property
@@ -92,7 +95,24 @@ class Patches(Increments):
         rows = replace(self.volume, most=None).of(xyz)
         volume = replace(self.volume, sites=self.volume.sites.take(rows))
         terms = [term.near(xyz, rows) for term in self.terms]
-        return replace(self, volume=volume, terms=terms, S=self.S[rows][:, rows], D=self.D[rows])
+        S, R = self.S[rows][:, rows], None if self.R is None else self.R[rows][:, rows]
+        return replace(self, volume=volume, terms=terms, S=S, R=R, D=self.D[rows])
+
+    def _weights(self, S: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Return W such that P Hᵀ W are the increments from some observations."""
+        D = self.D[rows]
+        if self.largest is None:
+            return cholesky_inverse(S)(D)
+        R = None if self.R is None else self.R[rows][:, rows].toarray()
+
+        def solve(shift: float, columns: np.ndarray) -> np.ndarray:
+            if R is not None:
+                return cholesky_inverse(S + shift * R)(columns)
+            shifted = S.copy()
+            shifted.flat[:: len(S) + 1] += shift
+            return cholesky_inverse(shifted)(columns)
+
+        return square_root_weights(solve, D[:, 0], D[:, 1:], self.largest)
 
     def add(self, columns: Columns, out: np.ndarray) -> None:
         """Add the increments to ``out``."""
@@ -106,7 +126,7 @@ class Patches(Increments):
             if isinstance(term, GlobalCovariance):
                 S += term.among(rows)
         try:
-            W = cholesky_inverse(S)(self.D[rows])
+            W = self._weights(S, rows)
         except NotPositiveDefiniteError:
             raise not_positive_definite(self.tapers) from None
         for term in self.terms:
@@ -166,12 +186,15 @@ def _choose_side(grids: set[Grid], volume: Volume, side: int | None) -> int:
 def in_patches(
     ensemble: ObsEnsemble,
     terms: Sequence[Covariance],
-    D: np.ndarray,
+    D: np.ndarray | None,
     reach: float,
     side: int | None,
     most: int | None,
 ) -> Update:
-    """Form H P Hᵀ + R, choose the size of the patches, and return their update."""
+    """Form H P Hᵀ + R, choose the size of the patches, and return their update.
+
+    D holds the members' perturbed innovations. Without it they get the square-root update.
+    """
     ensemble.network.require_positions()
     sites, copies = ensemble.used.sites, len(ensemble.d) // len(ensemble.error)
     if Lacks.LONGITUDE in ensemble.group.lacks:
@@ -187,5 +210,8 @@ def in_patches(
         raise one_way_factors(system.tapers)
     assert not isinstance(system.S, np.ndarray)
     terms = [term.for_patches() for term in system.terms]
-    patches = Patches(replace(volume), side, terms, system.S, D, system.tapers)
+    R, largest = ensemble.used.correlation, None
+    if D is None:
+        D, largest = np.column_stack([ensemble.d, ensemble.Y]), system.eigenvalue_bound()
+    patches = Patches(replace(volume), side, terms, system.S, R, D, largest, system.tapers)
     return Update({PRIOR: patches}, notes=system.notes, chosen={"patch": side})

@@ -1,8 +1,9 @@
 """The one solver in observation space: (H P Hᵀ + R) W = D, where P is a sum of terms."""
 
+import copy
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -64,18 +65,39 @@ class InnovationCovariance:
             isinstance(t, SpectralCovariance) and len(t.places) <= _DENSE_AT_MOST for t in terms
         )
         self.dense = size <= (_DENSE_AT_MOST if crowded else _SMALL) if dense is None else dense
-        R = ensemble.used.correlation
         self.S: np.ndarray | csr_array
         if self.dense:
             parts = [term.dense_matrix() for term in tapered]
             parts += [term.among(np.arange(size)) for term in self.wide]
-            self.S, self.wide = sum(parts, np.eye(size) if R is None else R.toarray()), []
+            self.S, self.wide = sum(parts, self._dense_errors()), []
         else:
-            from scipy.sparse import eye_array
-
-            errors = eye_array(size, format="csr") if R is None else R.copy()
-            self.S = sparse = sum((term.matrix() for term in tapered), errors)
+            self.S = sparse = sum((term.matrix() for term in tapered), self._sparse_errors())
             sparse.sort_indices()
+
+    def _dense_errors(self) -> np.ndarray:
+        R = self._ensemble.used.correlation
+        return np.eye(len(self._ensemble.d)) if R is None else R.toarray()
+
+    def _sparse_errors(self) -> "csr_array":
+        from scipy.sparse import eye_array
+
+        R = self._ensemble.used.correlation
+        return eye_array(len(self._ensemble.d), format="csr") if R is None else R.copy()
+
+    def shifted(self, shift: float) -> Self:
+        """Return S + shift × R."""
+        other = copy.copy(self)
+        other.S = self.S + shift * (self._dense_errors() if self.dense else self._sparse_errors())
+        return other
+
+    def eigenvalue_bound(self) -> float:
+        """Return a number that no eigenvalue of R⁻¹ S is above."""
+        S, used = self.S, self._ensemble.used
+        sums = np.abs(S).sum(axis=1) if isinstance(S, np.ndarray) else abs(S).sum(axis=1)
+        bound = sums.max() + sum(term.variances().sum() for term in self.wide)
+        if used.correlation is not None:
+            bound *= abs(used.power(-0.5)).sum(axis=1).max() ** 2
+        return float(bound)
 
     @property
     def symmetric(self) -> bool:
