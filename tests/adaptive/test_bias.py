@@ -1,6 +1,7 @@
 """Bias correction, against its equations and in a twin experiment."""
 
 import json
+import tracemalloc
 
 import numpy as np
 import oracles
@@ -8,10 +9,11 @@ import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
-from problems import FILTERS, flat, regional
+from problems import FILTERS, flat, line, observe, regional
 
 import xda
 from xda import BiasCorrection
+from xda.analysis._patches import patches
 from xda.cli import main
 
 BIAS = BiasCorrection("platform", predictors=["angle"], anchors=["buoy"])
@@ -100,7 +102,7 @@ def test_a_biased_platform_does_no_harm_once_it_is_corrected():
 def test_a_checkpoint_keeps_the_coefficients(tmp_path):
     first, model, obs, _ = twin(1, cycles=7)
     times = np.unique(obs["time"])
-    keywords = {"localization": 14, "bias": BIAS, "seed": 0, "full_output": True}
+    keywords = {"localization": 14, "inflation": None, "bias": BIAS, "seed": 0, "full_output": True}
     whole = xda.cycle(first, model, obs, "letkf", times=times, **keywords)
     for count in (3, len(times)):
         saved = xda.cycle(
@@ -128,6 +130,67 @@ def test_many_observations_are_taken_in_patches_and_keep_their_units():
     bias = BiasCorrection("platform", anchors=7)
     result = xda.letkf(prior, obs, localization=4, bias=bias, full_output=True)
     assert_allclose(result.observations["bias"], 3 * (platform == 8), atol=0.2)
+
+
+def flights(names, rng, size=60):
+    """Three reports of each aircraft from anywhere on a line; the last aircraft has only one."""
+    platform = np.repeat(names, 3)[:-2]
+    x = rng.integers(size, size=len(platform))
+    obs = observe(x, rng.normal(size=len(x)), 0.5)
+    return obs.assign(platform=("obs", platform), angle=("obs", rng.normal(size=len(x))))
+
+
+def inverse_in_patches(S, found):
+    """Add up, for each patch, its inverse of S less that of its neighbours alone."""
+    inverse = np.zeros_like(S)
+    for rows, neighbours in found:
+        for some, sign in ((rows, 1), (rows[:neighbours], -1)):
+            inverse[np.ix_(some, some)] += sign * np.linalg.inv(S[np.ix_(some, some)])
+    return inverse
+
+
+@pytest.mark.parametrize("one_patch", [500, 0])
+def test_platforms_that_move_and_come_and_go_follow_the_dense_equations(one_patch, monkeypatch):
+    found = []
+
+    def recorded(ensemble, kinds):
+        own = list(patches(ensemble, kinds))
+        found[:] = [(ensemble.used.rows[rows], neighbours) for rows, neighbours in own]
+        return own
+
+    monkeypatch.setattr("xda.adaptive._bias_solver.patches", recorded)
+    monkeypatch.setattr("xda.analysis._patches._ONE_PATCH", one_patch)
+    rng, prior, previous = np.random.default_rng(0), line(members=12, size=60), None
+    beta, precision, bias = np.zeros(160), np.zeros((160, 160)), BiasCorrection("platform", "angle")
+    for names in (np.arange(50), np.arange(30, 80), np.arange(10, 60)):
+        obs, keywords = flights(names, rng), {"previous": previous, "full_output": True}
+        previous = xda.letkf(prior, obs, localization=4, bias=bias, **keywords)
+        x, groups = obs["x"].values.astype(int), obs["platform"].values[:, None] == np.arange(80)
+        A = (groups[..., None] * np.c_[np.ones(len(x)), obs["angle"]][:, None]).reshape(len(x), -1)
+        HX, blocks = flat(prior)[x], np.kron(np.eye(80), np.ones((2, 2)))
+        S = oracles.gaspari_cohn(x[:, None] - x, 4) * np.cov(HX) + 0.25 * np.eye(len(x))
+        counts = np.repeat(groups.sum(axis=0), 2)
+        guess = (A.T / S.diagonal()) @ A / (9 * np.maximum(counts, 1))
+        inverse = np.linalg.inv(S) if one_patch else inverse_in_patches(S, found)
+        normal, precision = A.T @ inverse @ A, precision * np.where(counts, 0.9, 1)
+        d = obs["value"].values - HX.mean(axis=1) - A @ beta
+        # One report cannot tell a constant from a slope, so only its own bias is compared.
+        system = normal + precision + guess
+        system += np.diag(np.where(counts, 1e-10 * system.diagonal(), 1))
+        beta += np.linalg.solve(system, A.T @ inverse @ d)
+        precision += normal * blocks
+        assert_allclose(previous.observations["bias"], A @ beta, atol=1e-6)
+
+
+def test_the_memory_grows_linearly_with_the_moving_platforms():
+    rng, peaks, bias = np.random.default_rng(0), [], BiasCorrection("platform", "angle")
+    for count in (10, 300, 1200):  # the first run only loads the code
+        prior, obs = line(size=count), flights(np.arange(count), rng, count)
+        tracemalloc.start()
+        xda.letkf(prior, obs, localization=4, bias=bias)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] < min(5 * peaks[1], 20e6)
 
 
 def test_the_command_carries_the_bias_and_records_the_setting(tmp_path, monkeypatch):

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,18 +10,15 @@ import xarray as xr
 
 from xda._messages import listed, suggestion
 from xda._settings import Setting, number
+from xda.adaptive._bias_solver import bias_step
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive, Filter
 from xda.analysis._increments import Update
-from xda.analysis._patches import innovation_covariance, patches
 from xda.inflation._base import Learned
 from xda.localization._localization import type_label
 from xda.observations._network import Network
 from xda.observations._observations import Observations
 from xda.quantities._decoding import masked
-
-if TYPE_CHECKING:
-    from scipy.sparse import coo_array
 
 COEFFICIENTS, PRECISION = "bias_coefficient", "bias_precision"
 #: What tells the groups apart: the value of the column ``by``, the variable, and its units.
@@ -97,7 +94,7 @@ class BiasCorrection(Setting, Adaptive):
             n for n in ("value", "error_std", "variable", *self._columns) if n in obs.variables
         ]
         observations = Observations(obs[wanted] if set(self._columns) <= set(wanted) else obs)
-        labels = self._labels(observations)[1]
+        labels = dict.fromkeys(self._labels(observations)[1])
         for anchor in (anchor for anchor in self.anchors if labels and anchor not in labels):
             raise ValueError(
                 f"anchors= names {anchor!r}, which no observation has as its {self.by!r}. "
@@ -121,8 +118,9 @@ class BiasCorrection(Setting, Adaptive):
             A[:, k] = masked(column).values
             # A predictor that a whole group lacks, as buoys lack a scan angle, does not apply.
             A[~np.isin(group, group[np.isfinite(A[:, k])]), k] = 0
-        A[np.isin(codes, [i for i, label in enumerate(labels) if label in self.anchors])] = 0
-        return _Estimator(self, method, keys, group.ravel(), A)
+        anchors = set(self.anchors)
+        A[np.array([label in anchors for label in labels])[codes]] = 0
+        return _Estimator(self, method, keys, group, A)
 
 
 class _Known(NamedTuple):
@@ -148,7 +146,7 @@ class _Estimator(Adaptive):
         return ["constant", *self.setting.predictors]
 
     def _recalled(self, learned: Learned) -> tuple[_Known, np.ndarray]:
-        """Return the earlier groups and then the new ones, and each observation's place in them."""
+        """Return a copy of the earlier groups, then the new ones, and each observation's place."""
         keys, size = [], len(self._predictors)
         coefficients, precision = np.zeros((0, size)), np.zeros((0, size, size))
         if COEFFICIENTS in learned:
@@ -157,7 +155,8 @@ class _Estimator(Adaptive):
                     f"previous= has a bias that depends on {listed(found)}, and this one on "
                     f"{listed(self._predictors)}. Give the same predictors, or leave previous= out."
                 )
-            keys = list(zip(*(map(str, learned[key].values) for key in KEYS), strict=True))
+            columns = (learned[key].values.astype(str).tolist() for key in KEYS)
+            keys = list(zip(*columns, strict=True))
             coefficients, precision = learned[COEFFICIENTS].values, learned[PRECISION].values
         places = {key: i for i, key in enumerate(dict.fromkeys([*keys, *self.keys]))}
         new = len(places) - len(keys)
@@ -174,30 +173,21 @@ class _Estimator(Adaptive):
 
     def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         """Improve the coefficients, and take the rest of the bias from the innovations."""
-        from scipy.sparse import block_diag
-        from scipy.sparse.linalg import spsolve
-
         known, place = self._recalled(ensemble.prior.previous)
-        rows, (count, size) = ensemble.used.rows, known.coefficients.shape
-        A, place = (
-            self.A[rows] * (ensemble.network.scale[rows] / ensemble.error)[:, None],
-            place[rows],
-        )
-        normal, right, own = _normal_equations(ensemble, self.method, A, place, count)
-        present = np.bincount(place, minlength=count)
-        remembered = (
-            known.precision * np.where(present, 1 - 1 / self.setting.cycles, 1)[:, None, None]
-        )
+        rows, among = ensemble.used.rows, self.method._covariance(ensemble)
+        A = self.A[rows] * (ensemble.network.scale[rows] / ensemble.error)[:, None]
+        # Only the groups that are present change.
+        present, group, counts = np.unique(place[rows], return_inverse=True, return_counts=True)
+        remembered = known.precision[present] * (1 - 1 / self.setting.cycles)
         # The first guess is worth a share of one observation, whatever the predictors' scales.
         guess = np.zeros_like(remembered)
-        weight = 1 / (_FIRST_GUESS**2 * (1 + self.method._variances(ensemble)) * present[place])
-        np.add.at(guess, place, weight[:, None, None] * A[:, :, None] * A[:, None, :])
-        system = (normal + block_diag(list(remembered + guess))).tocsc()
-        diagonal = system.diagonal()
-        system.setdiag(np.where(diagonal > 0, diagonal * (1 + 1e-10), 1))
-        step = np.reshape(spsolve(system, right), (count, size))
-        learned = self._labelled(_Known(known.keys, known.coefficients + step, remembered + own))
-        corrected = replace(ensemble, d=ensemble.d - (A * step[place]).sum(axis=1))
+        weight = 1 / (_FIRST_GUESS**2 * (1 + self.method._variances(ensemble)) * counts[group])
+        np.add.at(guess, group, weight[:, None, None] * A[:, :, None] * A[:, None, :])
+        step, own = bias_step(ensemble, among, A, group, remembered + guess)
+        known.coefficients[present] += step
+        known.precision[present] = remembered + own
+        learned = self._labelled(known)
+        corrected = replace(ensemble, d=ensemble.d - (A * step[group]).sum(axis=1))
         return corrected, Update(learners=(lambda _: learned,))
 
     def _labelled(self, known: _Known) -> Learned:
@@ -218,35 +208,3 @@ class _Estimator(Adaptive):
                 dims, known.precision, {"long_name": "inverse covariance of the coefficients"}
             ),
         }
-
-
-def _normal_equations(
-    ensemble: ObsEnsemble, method: Filter, A: np.ndarray, place: np.ndarray, count: int
-) -> tuple["coo_array", np.ndarray, np.ndarray]:
-    """Return AᵀS⁻¹A, AᵀS⁻¹d, and the blocks of the first that belong to single groups.
-
-    Each patch adds what its core says beyond its neighbours. With one patch this is exact.
-    """
-    from scipy.linalg import cholesky, solve_triangular
-    from scipy.sparse import coo_array
-
-    size, among = A.shape[1], method._covariance(ensemble)
-    right, own, entries = np.zeros(count * size), np.zeros((count, size, size)), []
-    for rows, neighbours in patches(ensemble, ensemble.used.sites.variable[: len(A)]):
-        groups, local = np.unique(place[rows], return_inverse=True)
-        design = np.zeros((len(rows), len(groups), size))
-        design[np.arange(len(rows)), local] = A[rows]
-        root = cholesky(innovation_covariance(ensemble, among, rows), lower=True)
-        both = np.column_stack([design.reshape(len(rows), -1), ensemble.d[rows]])
-        white = solve_triangular(root, both, lower=True)[neighbours:]
-        products, index = (
-            white[:, :-1].T @ white,
-            (groups[:, None] * size + np.arange(size)).ravel(),
-        )
-        right[index] += products[:, -1]
-        own[groups] += np.einsum("gigj->gij", products[:, :-1].reshape([len(groups), size] * 2))
-        entries.append(
-            (products[:, :-1].ravel(), index.repeat(len(index)), np.tile(index, len(index)))
-        )
-    values, first, second = map(np.concatenate, zip(*entries, strict=True))
-    return coo_array((values, (first, second)), (len(right),) * 2), right, own
