@@ -10,21 +10,15 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._messages import warn
 from xda.adaptive._regions import regions
+from xda.adaptive._shuffles import level_scales, point_scales, shuffled_members
 from xda.adaptive._supports import Sample, Search, Supports, horizontal_ladder, vertical_ladder
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive, AdaptiveLocalization, Filter
 from xda.analysis._increments import Notes, Update
 from xda.geometry._horizontal import counts_no_places
 from xda.geometry._layout import Field, Layout
-from xda.geometry._scales import (
-    Scales,
-    horizontal_scales,
-    in_scale_heights,
-    unplaced_fields,
-    vertical_scales,
-)
+from xda.geometry._scales import Scales, in_scale_heights, unplaced_fields
 from xda.geometry._space import EARTH_RADIUS, Sites, on_scale
 from xda.inflation._base import Learned
 from xda.kernels._columns import perturbations
@@ -39,6 +33,7 @@ NAME = "automatic_localization"
 _OBSERVATIONS = {True: 1200, False: 500}  # in a region, by whether the taper weighs errors
 _TARGETS = 400  # in all
 _MEMBERS = 100
+_MOST_ACCURATE = 300  # the prior's spread over an error, beyond which round-off spoils the scores
 # The choice is made again after so many analyses, and then after each multiple of the last.
 _SCHEDULE = (1, 4, 16, 64, 128, 256, 512)
 _SPIN_UP = 64  # analyses, until which the ensemble changes too much for choices to be averaged
@@ -102,7 +97,7 @@ class _Chooser(Adaptive):
         elif number in _SCHEDULE or number % _SCHEDULE[-1] == 0:
             choice = self._chosen(ensemble, choice if number > _SPIN_UP else None, is_cycled=True)
         if choice.supports not in self._bound:
-            _horizontal_scales(ensemble)  # which checks that the observations have positions
+            _horizontal_scales(ensemble, self._updated)  # which checks that there are positions
             self._bind(choice.supports, ensemble, *_levelled(ensemble, self._solves))
         stated, weighting, note = self._bound[choice.supports]
         attrs = {"long_name": "analyses with automatic localization", "choice": json.dumps(choice)}
@@ -135,9 +130,9 @@ class _Chooser(Adaptive):
 
     def _chosen(self, ensemble: ObsEnsemble, earlier: _Choice | None, is_cycled: bool) -> _Choice:
         """Cross-validate. If there is an earlier choice, go halfway from it to the new one."""
-        layout, across = ensemble.layout, _horizontal_scales(ensemble)
+        layout, across = ensemble.layout, _horizontal_scales(ensemble, self._updated)
         levelled, note = _levelled(ensemble, self._solves)
-        up = vertical_scales(layout, levelled) if levelled else None
+        up = level_scales(layout, levelled) if levelled else None
         supports = Supports()
         if across or up:
             search, radius = self._search(ensemble, levelled)
@@ -148,9 +143,10 @@ class _Chooser(Adaptive):
                 lengths = [one for one in lengths if one > before / 8] or lengths
             supports = search.lengths(lengths, [*(vertical_ladder(up) if up else []), math.inf])
             if not search.could_score(supports):
-                warn(
-                    'localization="auto" could not score any taper on these observations, and took '
-                    f"{_stated(layout, levelled, supports)!r}. Give localization= a length."
+                raise ValueError(
+                    'localization="auto" cannot choose a taper, because the errors of its trial '
+                    "analyses are not finite. Look for absurd values among the observations and "
+                    "the members, or give localization= a length."
                 )
             if not self._solves:
                 supports = search.by_type(supports, longest)
@@ -185,8 +181,12 @@ class _Chooser(Adaptive):
             z = np.concatenate([_levels(layout, levelled, sites) for sites in both])
             vertical = np.nan_to_num(np.abs(z[:, None] - z[len(X) :]))
             checked = min(inner, targets // len(found)) if tapers_errors else inner
-            X, Y = perturbations(X[:, :members]), perturbations(ensemble.Y[rows, :members])
-            trial = Trial(X, Y, ensemble.d[rows], checked)
+            Y, d = ensemble.Y[rows], ensemble.d[rows]
+            error = np.maximum(Y.std(axis=1) / _MOST_ACCURATE, 1)
+            Y, d = Y / error[:, None], d / error
+            taken = shuffled_members(np.vstack([X, Y]))[:members]
+            X, Y = (perturbations(one.take(taken, axis=1)) for one in (X, Y))
+            trial = Trial(X, Y, d, checked)
             samples.append(Sample(trial, horizontal, vertical, types[rows]))
         score = Trial.tapering_covariances if self._solves else Trial.tapering_serially
         radius = min(region.radius for region in found) * (1.5 if tapers_errors else 2.5)
@@ -204,25 +204,28 @@ def _cycled(found: Supports, earlier: Supports | None, longest: float) -> Suppor
     return Supports(horizontal, found.vertical, multiples)
 
 
-def _horizontal_scales(ensemble: ObsEnsemble) -> Scales | None:
-    """Measure the grid, and warn of a field that no horizontal taper can apply to."""
+def _horizontal_scales(ensemble: ObsEnsemble, updated: Sequence[Hashable]) -> Scales | None:
+    """Measure the grid. Refuse a state that needs a horizontal taper, and cannot have one."""
     layout = ensemble.layout
-    unplaced = unplaced_fields(layout)
-    for field in unplaced:
-        # With more members than values, and no other grid, there is nothing to localize.
-        is_parameters = all(map(counts_no_places, field.grid.dims)) and field.grid.dims
-        if not is_parameters and (layout.space or field.grid.size * len(field.z) > layout.members):
-            warn(
-                f'localization="auto" cannot localize, because {field.name!r} has no horizontal '
-                "coordinates. Name them with ds.da.identify, or pass localization=None. If it "
-                "holds parameters beside a grid, call their dimension 'parameter'."
-            )
-            break
-    if unplaced:
-        return None
-    if across := horizontal_scales(layout):
-        ensemble.network.require_positions()
-    return across
+    if not (unplaced := unplaced_fields(layout)):
+        if across := point_scales(layout):
+            ensemble.network.require_positions()
+        return across
+    # Parameters are nowhere, and a few values are spanned by the members. Neither needs a taper.
+    fields = [f for f in unplaced if not (f.grid.dims and all(map(counts_no_places, f.grid.dims)))]
+    placed = [field for field in layout.fields.values() if field.grid.space]
+    values = sum(f.grid.size * len(f.z) for f in [*fields, *placed] if f.name in updated)
+    if values > layout.members:
+        field = max(fields, key=lambda f: f.grid.size * len(f.z))
+        raise ValueError(
+            f'{layout.lacks}localization="auto" needs horizontal coordinates, and {field.name!r} '
+            f"has none on {tuple(field.sizes)}. With {layout.members} members for {values} values, "
+            "chance correlations would spoil the analysis. Add the coordinates, or name them with "
+            "ds.da.identify(latitude=, longitude=) or ds.da.identify(x=, y=). If it holds "
+            "parameters, which have no position, call their dimension 'parameter'. To go without "
+            "a taper, pass localization=None."
+        )
+    return None
 
 
 def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:
@@ -232,7 +235,7 @@ def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:
     """
     layout, sites = ensemble.layout, ensemble.used.sites
     kinds: dict[tuple[str, str | None], list[Field]] = {}
-    for field in layout.fields.values():
+    for field in sorted(layout.fields.values(), key=lambda field: str(field.name)):
         if (vertical := field.vertical) is not None:
             kind = vertical.kind.replace("depth", "height")
             kinds.setdefault((kind, vertical.units if kind == "level" else None), []).append(field)
@@ -244,7 +247,7 @@ def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:
         key=lambda fields: (sum(counts[f.number] for f in fields), max(len(f.z) for f in fields)),
     )
     missing = np.isnan(_levels(layout, fields, sites))
-    if missing.all() or (up := vertical_scales(layout, fields)) is None:
+    if missing.all() or (up := level_scales(layout, fields)) is None:
         return [], ""
     if solves and missing.any():
         # A vertical taper would weaken these observations, which cross-validation does not show.
@@ -253,8 +256,10 @@ def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:
         stated = as_localization(_stated(layout, fields, Supports(vertical=up.extent)))
         bind(stated, layout, ensemble.network.names)
     except ValueError as error:
-        warn(f'localization="auto" cannot localize in the vertical. {error}')
-        return [], ""
+        raise ValueError(
+            f'localization="auto" cannot localize in the vertical: {error} To go without a '
+            "vertical taper, give localization= a horizontal length."
+        ) from None
     return fields, ""
 
 
@@ -281,7 +286,7 @@ def _stated(
     vertical = length(supports.vertical, unit) if levelled else None
     multiples, unit = dict(supports.multiples), layout.space.unit if layout.space else None
     if multiples.keys() & set(types):
-        own = {name: length(supports.horizontal * multiples.get(name, 1), unit) for name in types}
+        own = {n: length(supports.horizontal * multiples.get(n, 1), unit) for n in sorted(types)}
         return Localization(own, vertical, by="variable")
     horizontal = length(supports.horizontal, unit)
     return Localization(horizontal, vertical) if horizontal or vertical else None

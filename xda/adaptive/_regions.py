@@ -1,7 +1,7 @@
 """Samples of the state and of the observations, from which a localization is estimated.
 
 A sample is a few regions, each with a bounded number of observations and of state values. It
-depends on the grid and on the observations' positions, and not on chunks or the order of rows.
+depends on names, labels and positions, and not on chunks or on the order of anything.
 """
 
 import math
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from xda._arrays import computed
+from xda.adaptive._shuffles import distances, shuffled_layers, shuffled_points
 from xda.analysis._ensemble import ObsEnsemble
 from xda.geometry._cells import read_cells
-from xda.geometry._scales import sampled_points
 from xda.geometry._space import Sites, Space
 from xda.kernels._columns import perturbations
 
@@ -46,15 +46,9 @@ def regions(
     found = []
     for rows, inner, centre, radius in choices:
         X, cells = _targets(ensemble, names, centre, 0.7 * radius, values // len(choices))
-        distances = _distances(space, np.vstack([cells.xyz, sites.xyz[rows]]), sites.xyz[rows])
-        found.append(Region(order[rows], inner, X, cells, distances, radius))
+        apart = distances(space, np.vstack([cells.xyz, sites.xyz[rows]]), sites.xyz[rows])
+        found.append(Region(order[rows], inner, X, cells, apart, radius))
     return found
-
-
-def _distances(space: Space, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    return space.neighbours(space.tree(second), first, np.inf).weight.reshape(
-        len(first), len(second)
-    )
 
 
 def _centres(space: Space, sites: Sites) -> np.ndarray:
@@ -63,7 +57,7 @@ def _centres(space: Space, sites: Sites) -> np.ndarray:
     Most observations lie where the network is dense, but most of the error where it is sparse.
     """
     xyz = sites.xyz[:_CANDIDATES]
-    spacing = np.sort(_distances(space, xyz, xyz), axis=1)[:, _NEIGHBOURS].astype(np.float32)
+    spacing = np.sort(distances(space, xyz, xyz), axis=1)[:, _NEIGHBOURS].astype(np.float32)
     order = np.argsort(spacing, kind="stable")
     # A few remote observations must not stand for all the space between.
     area = np.cumsum(np.minimum(spacing[order], np.quantile(spacing, 0.95)) ** 2, dtype=float)
@@ -74,7 +68,7 @@ def _around(
     space: Space, sites: Sites, centre: int, most: int
 ) -> tuple[np.ndarray, int, np.ndarray | None, float]:
     """Take the observations nearest to one, the inner ones first, and count those."""
-    distance = _distances(space, sites.xyz, sites.xyz[centre, None])[:, 0]
+    distance = distances(space, sites.xyz, sites.xyz[centre, None])[:, 0]
     rows = np.sort(np.argsort(distance.astype(np.float32), kind="stable")[:most])
     radius = float(distance[rows].max()) or math.inf
     inner = distance[rows] <= 0.7 * radius
@@ -95,12 +89,12 @@ def _targets(
 ) -> tuple[np.ndarray, Sites]:
     """Read a sample of the state near a centre, with each layer scaled to the same variance."""
     layout, rng, cells = ensemble.layout, np.random.default_rng(0), {}
-    for field in (layout.fields[name] for name in names):
-        points = sampled_points(field.grid, 400_000 if centre is not None else 4 * count)
+    for field in (layout.fields[name] for name in sorted(names, key=str)):
+        points = shuffled_points(field.grid)[: 4 * count if centre is None else None]
         if centre is not None and layout.space:
-            distance = _distances(layout.space, field.grid.points(points), centre)[:, 0]
+            distance = distances(layout.space, field.grid.points(points), centre)[:, 0]
             points = points[distance <= max(radius, distance.min())]
-        layers = rng.permutation(len(field.z))[: max(count // len(names) // 16, 1)]
+        layers = shuffled_layers(layout, field, rng)[: max(count // len(names) // 16, 1)]
         size = len(layers) * len(points)
         layer, point = np.divmod(rng.choice(size, min(size, 4 * count), replace=False), len(points))
         cells[field.name] = layers[layer] * field.grid.size + points[point]

@@ -15,6 +15,7 @@ from xda.kernels._validation import Errors, Trial
 _MOST_TRUST, _HALF_AT = 0.6, 250
 _LEAST_GAIN = 0.02  # of the square error, for which a type of observation gets its own support
 _FEWEST_OF_A_TYPE, _MOST_TYPES = 10, 4
+_ROUND_OFF = 1e-6  # scores that differ by less are equal
 
 
 class Supports(NamedTuple):
@@ -61,7 +62,9 @@ class Search:
         The members say what is best on average, and the observations what is best for this truth,
         but with much noise; so these count only as they grow in number.
         """
-        members, observed = np.array([self._errors(one) for one in candidates]).T
+        errors = np.array([self._errors(one) for one in candidates])
+        errors[~np.isfinite(errors).all(axis=1)] = np.inf
+        members, observed = errors.T
         if not np.isfinite(observed).any():
             return np.arange(len(candidates))
         checked = sum(sample.trial.checked for sample in self._samples)
@@ -76,7 +79,7 @@ class Search:
         tried, finite = list(ladder), [length for length in ladder if length < math.inf]
 
         def best() -> float:
-            return tried[np.argmin(self._scores([supports(length) for length in tried]))]
+            return tried[_first_best(self._scores([supports(length) for length in tried]))]
 
         for step in (2**0.5, 2**0.25) if best() < math.inf else ():
             tried += [one for one in (best() / step, best() * step) if finite[0] < one < finite[-1]]
@@ -102,8 +105,13 @@ class Search:
             own = [supports._replace(multiples=(*supports.multiples, (name, m))) for m in multiples]
             first, *scores = self._scores([supports, *own])
             if min(scores) < first - _LEAST_GAIN:
-                supports = own[np.argmin(scores)]
+                supports = own[_first_best(np.array(scores))]
         return supports
+
+
+def _first_best(scores: np.ndarray) -> int:
+    """Return the place of the least score. Round-off does not decide between equal ones."""
+    return int(np.argmax(scores <= scores.min() + _ROUND_OFF))
 
 
 def horizontal_ladder(scales: Scales, top: float) -> list[float]:
