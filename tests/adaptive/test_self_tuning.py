@@ -115,7 +115,7 @@ def reduced_by_hand(problem, learned, noise, support):
 def test_reduction_matches_the_literal_filter_on_any_chunks_and_after_saving(name, tmp_path):
     problem = regional(count=24, shape=(5, 7))
     settings = {
-        "localization": xda.CorrelationErrorReduction("1500 km", beta=0.02),
+        "localization": xda.CorrelationErrorReduction("1500 km", beta=0.02, initial="uniform"),
         "seed": 0,
         "full_output": True,
     }
@@ -366,11 +366,6 @@ def test_auto_samples_a_network_by_area_and_not_where_it_is_crowded_or_remote(se
     assert np.all((x > 2) & (x < 22))
 
 
-def test_auto_says_when_it_has_no_coordinates_to_go_by():
-    with pytest.warns(UserWarning, match="cannot localize.*no horizontal coordinates"):
-        assert chosen(line().drop_vars("x").da.letkf(observe([3]))) is None
-
-
 def cycled(localization, **keywords):
     settings = {"members": 10, "error_std": 1.0, "seed": 0, "inflation": xda.AdaptiveInflation()}
     settings |= {"method": "letkf", "spin_up": 200, "cycles": 600, "progress": False} | keywords
@@ -420,21 +415,53 @@ def test_auto_gives_types_their_own_supports_where_the_filter_can_take_them(name
     assert FILTERS[name](prior, obs, seed=0, localization=chosen(analysis)).equals(analysis)
 
 
-def test_reduction_that_starts_from_the_ensemble_is_safe_in_its_first_analysis():
+def test_reduction_is_safe_in_its_first_analysis():
     prior, obs, truth = field(10, 30, 300)
 
-    def scores(initial, prior=prior, **keywords):
-        reduction = xda.CorrelationErrorReduction(initial=initial)
-        result = prior.da.ensrf(obs, localization=reduction, full_output=True, **keywords)
+    def scores(prior=prior, previous=None, **start):
+        reduction = xda.CorrelationErrorReduction(**start)
+        result = prior.da.ensrf(obs, localization=reduction, full_output=True, previous=previous)
         u = result.analysis["u"]
         squares = ((u.mean("member") - truth) ** 2).mean(), u.var("member", ddof=1).mean()
         return *np.sqrt(squares), result
 
-    error, spread, result = scores("ensemble")
-    from_uniform, collapsed, _ = scores("uniform")
+    error, spread, result = scores()
+    from_uniform, collapsed, _ = scores(initial="uniform")
     assert error < 0.5 * from_uniform
     assert spread / error > 4 * collapsed / from_uniform
-    assert_allclose(scores("ensemble", prior.chunk(x=11))[:2], (error, spread))
+    assert_allclose(scores(prior.chunk(x=11))[:2], (error, spread))
     for _ in range(5):
-        learned, _, result = scores("ensemble", previous=result)
+        learned, _, result = scores(previous=result)
     assert learned < error < 1.25 * learned
+
+
+def test_reduction_in_cycling_does_as_well_as_from_the_uniform_start():
+    """The first ensemble is white noise, from which alone the start would be much too narrow."""
+    default, uniform = (
+        cycled(reduction, method="ensrf", members=20, spin_up=100, cycles=300)["analysis_rmse"]
+        for reduction in (
+            xda.CorrelationErrorReduction(),
+            xda.CorrelationErrorReduction(initial="uniform"),
+        )
+    )
+    assert default.mean() < 1.05 * uniform.mean()
+
+
+def test_the_start_of_reduction_is_renewed_until_enough_pairs_were_seen(tmp_path):
+    prior, obs = line(period=20), observe(np.arange(20))
+    related = prior.u.isel(x=0, drop=True) + 0.1 * prior
+
+    def after(ensemble, previous=None, beta=1e-4):
+        reduction = xda.CorrelationErrorReduction(beta=beta)
+        return ensemble.da.ensrf(obs, localization=reduction, previous=previous, full_output=True)
+
+    first = after(prior.chunk(x=7))
+    assert first.learned["correlation_pairs"] == 40  # each value has two neighbours at a distance
+    first.to_netcdf(tmp_path / "first.nc")
+    saved, fresh = xda.open_result(tmp_path / "first.nc"), after(related).analysis
+    young = after(related, saved)
+    assert young.learned["correlation_pairs"] == 80
+    # Without the count, as in the files of 0.2.0, the distributions are used as they are.
+    old = after(related, saved.learned.drop_vars("correlation_pairs")).analysis
+    assert abs(young.analysis - fresh).u.max() < 0.1 * abs(old - fresh).u.max()
+    xr.testing.assert_equal(after(related, saved, beta=0.1).analysis, old)

@@ -1,12 +1,12 @@
 """A start for correlation error reduction, estimated from the prior ensemble itself."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from functools import cache
 
 import numpy as np
 import xarray as xr
 
-from xda.adaptive._regions import regions
+from xda.adaptive._regions import Region, regions
 from xda.adaptive._subsets import NAME, Subsets
 from xda.analysis._ensemble import ObsEnsemble
 from xda.geometry._space import Sites
@@ -19,6 +19,8 @@ _EVIDENCE = 4.0  # the log-likelihood by which a distribution must beat that of 
 # of the pairs is taken to be as related as the prior says, and the others to be unrelated.
 _RELATED_SHARE = 0.2
 _UNIFORM_SHARE = 0.003  # which is mixed in, so that any correlation can be learned later
+# Where chance correlations would take this share of a value's variance, half the start is uniform.
+_HARMLESS_LOSS = 0.1
 
 
 @cache
@@ -40,13 +42,16 @@ def _unit_rows(X: np.ndarray) -> np.ndarray:
 
 
 def _counted(
-    ensemble: ObsEnsemble, subsets: Subsets, variables: Mapping[Hashable, xr.Variable]
+    ensemble: ObsEnsemble,
+    sample: Sequence[Region],
+    subsets: Subsets,
+    variables: Mapping[Hashable, xr.Variable],
 ) -> np.ndarray:
     """Count the sample correlations of some pairs, by subset and bin."""
     counts = np.zeros(variables[NAME].shape)
     observed, updated = (subsets.places(variables, dim) for dim in ("observed", "updated"))
-    names, bins = list(ensemble.layout.fields), counts.shape[-1]
-    for region in regions(ensemble, names, _OBSERVATIONS, _VALUES):
+    bins = counts.shape[-1]
+    for region in sample:
         sources, values = ensemble.used.sites.take(region.rows), len(region.X)
         targets = Sites(*map(np.concatenate, zip(region.cells, sources, strict=True)))
         rows = _unit_rows(np.vstack([region.X, ensemble.Y[region.rows]]))
@@ -66,11 +71,34 @@ def _counted(
     return counts
 
 
+def _loss_by_chance(
+    ensemble: ObsEnsemble, sample: Sequence[Region], subsets: Subsets
+) -> np.ndarray:
+    """Return the share of a value's variance that unrelated observations would take from it.
+
+    There is one share for each subset of distance, from all observations up to that distance.
+    """
+    variance = ensemble.Y.var(axis=1, ddof=1)
+    each = variance / (variance + 1) / (ensemble.members - 1)
+    edges = np.append(subsets.distances, np.inf)
+    loss = np.zeros(len(edges))
+    for region in sample:
+        bins = np.searchsorted(subsets.distances, region.distances)
+        shares = np.broadcast_to(each[region.rows], bins.shape)
+        own = np.bincount(bins.ravel(), shares.ravel(), len(edges)).cumsum() / len(bins)
+        loss = np.maximum(loss, np.where(edges > region.radius, each.sum(), own))
+    return loss
+
+
 def estimated(
     ensemble: ObsEnsemble, subsets: Subsets, variables: Mapping[Hashable, xr.Variable]
 ) -> np.ndarray:
-    """Return a cautious distribution for each subset, from the most likely of some candidates."""
-    counts = _counted(ensemble, subsets, variables)
+    """Return for each subset a cautious estimate, mixed with as much uniform as does no harm.
+
+    Learning narrows a distribution far sooner than it widens one, so too wide is the better start.
+    """
+    sample = regions(ensemble, list(ensemble.layout.fields), _OBSERVATIONS, _VALUES)
+    counts = _counted(ensemble, sample, subsets, variables)
     # A subset that the sample misses borrows the pairs with the other kind of target.
     counts = np.where(counts.any(axis=-1, keepdims=True), counts, counts[::-1])
     candidates = _candidates(counts.shape[-1])
@@ -84,4 +112,7 @@ def estimated(
     nearest[counts[:, :, :, : nearest.shape[3]].sum(axis=-1) < _PAIRS_FOR_ONE] = (
         1 / counts.shape[-1]
     )
-    return _RELATED_SHARE * first + (1 - _RELATED_SHARE) * candidates[0]
+    cautious = _RELATED_SHARE * first + (1 - _RELATED_SHARE) * candidates[0]
+    loss = _loss_by_chance(ensemble, sample, subsets)[:, None, None]
+    uniform = 1 / (1 + (loss / _HARMLESS_LOSS) ** 4)
+    return np.asarray((1 - uniform) * cautious + uniform / counts.shape[-1])

@@ -11,7 +11,7 @@ from xda._arrays import is_lazy
 from xda._cluster import one_blas_thread
 from xda._settings import Setting, choice, number, switch, whole
 from xda.adaptive._first_distributions import estimated
-from xda.adaptive._subsets import NAME, Subsets
+from xda.adaptive._subsets import NAME, PAIRS, Subsets
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive, AdaptiveLocalization, Filter
 from xda.analysis._increments import PRIOR, Columns, Increments, StateOutput, Update
@@ -49,10 +49,11 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
         The weight of each pair's posterior in the distribution.
     r_crit : float
         Below this size, r̂ is never increased.
-    initial : "uniform", "ensemble" or float
-        The first distribution: uniform, as in the paper; estimated for each subset from the prior
-        ensemble, which is safe from the first analysis; or normal about zero with this standard
-        deviation.
+    initial : "ensemble", "uniform" or float
+        The first distribution. By default it is estimated for each subset from the prior ensemble,
+        and again in the next analyses, until enough pairs have been seen to learn from. The paper's
+        is uniform, with which the first analyses can take far too much of the spread. A number is
+        the standard deviation of a normal distribution about zero.
     subsets : sequence of str
         What tells subsets apart: ``"horizontal"`` and ``"vertical"`` distance, observed and updated
         ``"variable"``, and whether the ``"target"`` is the state or another observation.
@@ -68,7 +69,7 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
     bins: int = 200
     beta: float = 1e-4
     r_crit: float = 0.1
-    initial: str | float = "uniform"
+    initial: str | float = "ensemble"
     subsets: Sequence[str] = _CRITERIA
     distances: int | None = None
     learn: bool = True
@@ -124,18 +125,37 @@ class ReducedSweep(Adaptive):
         return replace(ensemble, serial_localization=self), None
 
     def _started(self, ensemble: ObsEnsemble) -> ObsEnsemble:
-        """Estimate the distributions of the variables that are observed for the first time."""
+        """Estimate the distributions of newly observed variables, and renew a start that is young.
+
+        The first ensemble of a run is often noise, whose correlations say nothing of later ones.
+        """
         previous, observed = ensemble.prior.previous, np.unique(ensemble.used.sites.variable)
         known = len(previous["observed"]) if NAME in previous else 0
         variables = self.subsets.recall(previous, observed.tolist())
-        if len(variables["observed"]) == known:
+        left = _left_of_start(self.subsets.setting, previous)
+        weight = np.where(np.arange(len(variables["observed"])) < known, left, 1.0)
+        weight *= np.isin(
+            np.arange(len(weight)), self.subsets.places(variables, "observed")[observed]
+        )
+        if not weight.any():
             return ensemble
-        variables[NAME].values[:, known:] = estimated(ensemble, self.subsets, variables)[:, known:]
+        values = variables[NAME].values
+        values += weight.reshape(-1, 1, 1, 1, 1) * (
+            estimated(ensemble, self.subsets, variables) - values
+        )
         return replace(ensemble, prior=ensemble.prior._replace(previous={**previous, **variables}))
 
     def sweep(self, ensemble: ObsEnsemble, record: Sweep) -> Update:
         """Assimilate the observations in turn, and return the update of the state."""
         return _sweep(ensemble, self.subsets, record)
+
+
+def _left_of_start(setting: CorrelationErrorReduction, previous: Learned) -> float:
+    """Return the weight that learning has left to the start; zero once that is under a half."""
+    if PAIRS not in previous or not setting.learn:
+        return 0.0
+    left = float((1 + setting.beta) ** -previous[PAIRS].values)
+    return left if left >= 0.5 else 0.0
 
 
 def _links(
@@ -210,7 +230,11 @@ def _distributions(
         after = dask.array.from_delayed(task, priors.shape, float)
     else:
         after = work(output.counts)
-    return {**before, NAME: before[NAME].copy(data=after)}
+    learned = {**before, NAME: before[NAME].copy(data=after)}
+    if PAIRS in before:
+        fullest = output.counts.reshape(-1, subsets.setting.bins).sum(axis=1).max()
+        learned[PAIRS] = before[PAIRS].copy(data=before[PAIRS].values + fullest)
+    return learned
 
 
 def _learn(

@@ -17,6 +17,8 @@ if TYPE_CHECKING:
     from xda.adaptive._reduction import CorrelationErrorReduction
 
 NAME = "correlation_distribution"
+#: With ``initial="ensemble"``: the number of pairs that the fullest subset has learned from.
+PAIRS = "correlation_pairs"
 DIMS = ("target", "observed", "updated", "distance", "separation", "correlation")
 _MOST_VALUES = 40_000_000
 
@@ -124,7 +126,12 @@ class Subsets:
             )
         attrs = {"long_name": "probability of each interval of the true correlation", "units": "1"}
         attrs |= {"members": self.members, "r_crit": self.setting.r_crit}  # type: ignore[dict-item]
-        return {NAME: xr.Variable(DIMS, values, attrs)} | {
+        variables: dict[Hashable, xr.Variable] = {NAME: xr.Variable(DIMS, values, attrs)}
+        if PAIRS in previous:
+            variables[PAIRS] = previous[PAIRS]
+        elif not old and self.setting.initial == "ensemble":
+            variables[PAIRS] = xr.Variable((), 0.0, {"long_name": "pairs in the fullest subset"})
+        return variables | {
             dim: xr.Variable(dim, labels[dim], self._attributes(dim)) for dim in DIMS
         }
 
