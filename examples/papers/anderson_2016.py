@@ -26,6 +26,7 @@ Errors are those of the prior. Each ± is a standard error, from the means of te
 """
 
 import warnings
+from dataclasses import replace
 
 import globe
 import numpy as np
@@ -42,9 +43,9 @@ COMMON = {
     "seed": 0,
     "progress": False,
 }
-#: Except in case c, the paper tells subsets apart by distance alone.
-BY_DISTANCE = xda.CorrelationErrorReduction(subsets=["horizontal"])
-DEFAULT = xda.CorrelationErrorReduction()
+#: The paper starts from uniform distributions. Except in case c, its subsets go by distance alone.
+BY_DISTANCE = xda.CorrelationErrorReduction(subsets=["horizontal"], initial="uniform")
+ALL_SUBSETS = xda.CorrelationErrorReduction(initial="uniform")
 OPTIMUM = 0.318
 #: The change of surface pressure in Pa for a unit of the Exner function, p/(κ π).
 PASCALS = 1e5 / (0.286 * 1004)
@@ -170,7 +171,7 @@ def lorenz_case(case, length, axes):
     """Compare with the tapers. Return the run, and the errors with the best taper."""
     paper = {"a": ("not given", "a little above 0"), "b": ("not given", "below 0")}
     own, difference = paper.get(case, ("below 1.3", "about -0.4"))
-    run = reduced(LORENZ, DEFAULT if case == "c" else BY_DISTANCE, length, **CASES[case])
+    run = reduced(LORENZ, ALL_SUBSETS if case == "c" else BY_DISTANCE, length, **CASES[case])
     errors = run.scores["prior_rmse"]
     sweep = tapered(case, SUPPORTS[case], length, **{"inflation": 1.08} if case == "c" else {})
     best = sweep.isel(localization=sweep.mean("cycle", skipna=False).argmin("localization"))
@@ -183,7 +184,7 @@ def lorenz_case(case, length, axes):
         other = reduced(LORENZ, BY_DISTANCE, (length[0], length[1] // 5), **CASES[case]).scores
         rows.append(Row("subsets by distance alone", "far above 1.7", shown(other["prior_rmse"])))
     else:
-        other = reduced(LORENZ, DEFAULT, length, **CASES[case]).scores["prior_rmse"]
+        other = reduced(LORENZ, ALL_SUBSETS, length, **CASES[case]).scores["prior_rmse"]
         rows += [
             Row("their difference (%)", difference, shown(100 * (errors - best) / best.mean(), 1)),
             Row("with xda's default subsets", "", shown(other)),
@@ -212,7 +213,7 @@ def subsets(full, settled, best, output):
     runs = {
         count: reduced(
             LORENZ,
-            xda.CorrelationErrorReduction(subsets=["horizontal"], distances=count),
+            replace(BY_DISTANCE, distances=count),
             length,
             **CASES["b"],
         ).scores
@@ -262,11 +263,10 @@ def sphere_setup(spin_up, cycles, seed=0):
 def sphere_pair(setup, width, inflation):
     """Run a taper and the reduction with one reach. Return their rows, errors and runs."""
     # The default subsets are the paper's, by distance, level and variable, and also by target.
+    support = f"{2 * 6371 * width} km"
     runs = [
-        xda.twin_experiment(
-            **setup, localization=kind(f"{2 * 6371 * width} km"), inflation=inflation
-        )
-        for kind in (xda.GaspariCohn, xda.CorrelationErrorReduction)
+        xda.twin_experiment(**setup, localization=localization, inflation=inflation)
+        for localization in (xda.GaspariCohn(support), replace(ALL_SUBSETS, support=support))
     ]
     taper, learned = errors = [PASCALS * run.scores["prior_rmse"] for run in runs]
     test = xda.diagnostics.paired_test(taper, learned, dim="cycle")

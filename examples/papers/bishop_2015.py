@@ -33,6 +33,8 @@ SCENARIOS = {
     "B": (2.25, 0.5, {"CHEF": (8, 27), "hybrid CHEF": (20, 29)}),
 }
 NAMES = {"chef": "CHEF", "ensrf": "EnSRF"}
+#: The paper's CHEF perturbs the observations, which xda's does not by default.
+PERTURBED = {"perturb_observations": True}
 
 
 def length(d):
@@ -83,7 +85,9 @@ def volume_differences(volumes, trials):
     # All weight is on the true covariance, so the members do not matter.
     prior, obs = rings(np.zeros((trials, 2, SIZE))), observations(*np.hstack(parts))
     settings = {"static": static(18), "static_weight": 1, "localization": None, "patch": 1}
-    analyses = [prior.da.chef(obs, volume=volume, seed=0, **settings) for volume in volumes]
+    analyses = [
+        prior.da.chef(obs, volume=volume, seed=0, **PERTURBED, **settings) for volume in volumes
+    ]
     return np.abs([analysis["u"].mean("member").values - optimal for analysis in analyses])
 
 
@@ -121,7 +125,7 @@ def some_trials(rng, scenario, density, trials):
         observations(trial, X[x], np.array(truth)[trial, x] + noise.ravel()),
     )
     # The paper's volume, two correlation widths, is the whole ring.
-    chef = {"localization": xda.Gaussian(length(taper)), "volume": "all", "seed": 0}
+    chef = {"localization": xda.Gaussian(length(taper)), "volume": "all", "seed": 0} | PERTURBED
     analyses = {
         "EnSRF": prior.da.ensrf(obs, localization=xda.Gaussian(length(3.15))),
         "CHEF": prior.da.chef(obs, **chef),
@@ -179,12 +183,13 @@ def climatology(model, count, seed=1):
     return xr.concat(states[1:], "member")
 
 
-def model_ii(over, cycles, seed=0):
+def model_ii(method, over, cycles, seed=0):
     """Return the scores of each cycle, from a first ensemble that knows nothing of the truth."""
     model = xda.models.Lorenz2005()
     return xda.tune(
         model,
         over,
+        method=method,
         members=10,
         ensemble=climatology(model, 10),
         error_std=np.sqrt(1.4),
@@ -194,6 +199,7 @@ def model_ii(over, cycles, seed=0):
         seed=seed,
         average=False,
         progress=False,
+        **PERTURBED if method == "chef" else {},
     )
 
 
@@ -203,11 +209,12 @@ def cycling(full, output):
     cycles, rows, runs = 2000 if full else 500, [], {}
     for method, name in NAMES.items():
         with sweeping(full=False):
-            sweep = model_ii({"method": [method], **over}, 400)["analysis_rmse"]
+            sweep = model_ii(method, over, 400)["analysis_rmse"]
             sweep = sweep.mean("cycle", skipna=False)
             best = sweep.isel(sweep.argmin(...))
             # Another truth, so that the choice does not flatter the score.
-            runs[name] = model_ii({n: [best[n].item()] for n in sweep.dims}, cycles, 1).squeeze()
+            chosen = {n: [best[n].item()] for n in sweep.dims}
+            runs[name] = model_ii(method, chosen, cycles, 1).squeeze()
         errors = runs[name]["analysis_rmse"].values.reshape(10, -1).mean(axis=1)
         where = f"support {best['localization']:g}, inflation {best['inflation']:g}"
         rows.append(Row(f"{name}, {where}", "not given", shown(*mean_and_error(errors))))

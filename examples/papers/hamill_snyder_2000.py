@@ -188,7 +188,9 @@ def control(design, network, static):
 
 def hybrid(design, network, static, alpha, members, seed=0):
     settings = {"static_weight": alpha, "localization": None, "tolerance": 1e-4, "seed": seed}
-    run = experiment(design, network, static, members, method="hybrid_3dvar", **settings)
+    run = experiment(
+        design, network, static, members, method="hybrid_3dvar", inflation=None, **settings
+    )
     model, some = design.model, {"member": slice(MEMBERS)}
     truth, analysis = model.diagnose(run.truth), model.diagnose(run.analysis.isel(some))
     top = {"z": -1, "y": slice(1, -1)}

@@ -1,6 +1,7 @@
 """Short forms of the experiments of Anderson (2016), and the diagnostics of what is learned."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import oracles
@@ -25,13 +26,13 @@ def paper():
 
 @pytest.fixture(scope="module")
 def case_b(paper):
-    return paper["reduced"](paper["LORENZ"], paper["DEFAULT"], (1000, 1), **paper["CASES"]["b"])
+    return paper["reduced"](paper["LORENZ"], paper["ALL_SUBSETS"], (1000, 1), **paper["CASES"]["b"])
 
 
 @pytest.fixture(scope="module")
 def levels():
     problem = regional(count=24, shape=(5, 7))
-    reduction = xda.CorrelationErrorReduction("1500 km", beta=0.2)
+    reduction = xda.CorrelationErrorReduction("1500 km", beta=0.2, initial="uniform")
     return (
         problem,
         reduction,
@@ -48,7 +49,7 @@ def ax():
 
 def test_case_b_is_as_good_as_the_best_taper(paper):
     # The paper finds the same error with this beta, which learns in a tenth of the time.
-    reduction, length = xda.CorrelationErrorReduction(subsets=["horizontal"], beta=1e-3), (300, 500)
+    reduction, length = replace(paper["BY_DISTANCE"], beta=1e-3), (300, 500)
     run = paper["reduced"](paper["LORENZ"], reduction, length, **paper["CASES"]["b"])
     best = paper["tapered"]("b", [12], length)
     difference, error = paper["mean_and_error"](run.scores["prior_rmse"] - best[0])
@@ -77,7 +78,7 @@ def test_once_learned_the_linear_model_is_near_its_optimum(paper, members):
         priors["distance"] == 0, priors["correlation"] > 0.99, abs(priors["correlation"]) < 0.01
     )
     learned[NAME] = priors.copy(data=(peaks / peaks.sum("correlation")).broadcast_like(priors))
-    frozen = xda.CorrelationErrorReduction(subsets=["horizontal"], learn=False)
+    frozen = replace(paper["BY_DISTANCE"], learn=False)
     run = paper["reduced"](model, frozen, (50, 250), members, error_std=1, previous=learned)
     mean, error = paper["mean_and_error"](run.scores["prior_rmse"])
     assert error < 0.005, "too noisy to test anything"
@@ -118,7 +119,7 @@ def test_the_corrected_correlation_is_the_one_that_the_filter_uses(paper, case_b
     steps = [
         (prior.da.ensrf(obs, **keywords) - prior)["u"].mean("member").values
         for keywords in (
-            {"localization": paper["DEFAULT"], "previous": case_b.learned[[NAME]]},
+            {"localization": paper["ALL_SUBSETS"], "previous": case_b.learned[[NAME]]},
             {"localization": None},
         )
     ]

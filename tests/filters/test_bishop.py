@@ -43,9 +43,10 @@ def test_in_scenario_b_the_hybrid_is_optimal(paper):
 
 
 def test_both_filters_follow_model_ii(paper):
-    over = {"method": ["chef", "ensrf"], "localization": [70], "inflation": [1.05]}
-    errors = paper["model_ii"](over, 100)["analysis_rmse"].mean("cycle")
-    assert (errors < 0.2).all()  # the observations' error is 1.18
+    over = {"localization": [70], "inflation": [1.05]}
+    for method in ("chef", "ensrf"):
+        errors = paper["model_ii"](method, over, 100)["analysis_rmse"].mean("cycle")
+        assert (errors < 0.2).all()  # the observations' error is 1.18
 
 
 def test_cycled_oi_has_the_score_that_dapper_lists(paper):

@@ -100,7 +100,7 @@ def lorenz(seed):
         ("b", (2500, 1500), 12),
         ("c", (500, 1200), 30),
     ]:
-        reduction = paper.DEFAULT if case == "c" else paper.BY_DISTANCE
+        reduction = paper.ALL_SUBSETS if case == "c" else paper.BY_DISTANCE
         run = paper.reduced(paper.LORENZ, reduction, length, seed=seed, **paper.CASES[case])
         own = {"inflation": 1.08} if case == "c" else {}
         taper = paper.tapered(case, [support], length, seed=seed, **own)
@@ -116,7 +116,7 @@ def sphere(seed):
     support, scores = f"{2 * 6371 * 0.4} km", {}
     choices = {
         "taper": xda.GaspariCohn(support),
-        "uniform": xda.CorrelationErrorReduction(support),
+        "uniform": xda.CorrelationErrorReduction(support, initial="uniform"),
         "ensemble": xda.CorrelationErrorReduction(support, initial="ensemble"),
     }
     for name, localization in choices.items():
@@ -131,7 +131,8 @@ def sphere(seed):
 def narrow_start(seed):
     """Run the sphere without inflation, from distributions that cannot collapse the ensemble."""
     reduction = xda.CorrelationErrorReduction(f"{2 * 6371 * 0.4} km", initial=0.05)
-    run = xda.twin_experiment(**paper.sphere_setup(60, 40, seed), localization=reduction)
+    setup = paper.sphere_setup(60, 40, seed)
+    run = xda.twin_experiment(**setup, localization=reduction, inflation=None)
     return {"initial=0.05, not inflated": paper.PASCALS * run.scores["prior_rmse"].mean()}
 
 

@@ -17,8 +17,8 @@ import xda  # isort: skip
 MODEL = xda.models.Lorenz2005()
 FILTERS = {
     "EnSRF": {"method": "ensrf"},
-    "CHEF": {"method": "chef", "volume": "all"},
-    "CHEF without noise": {"method": "chef", "volume": "all", "perturb_observations": False},
+    "CHEF": {"method": "chef", "volume": "all", "perturb_observations": True},
+    "CHEF without noise": {"method": "chef", "volume": "all"},
 }
 LENGTHS = (5, 8, 12, 18, 26, 34)  # of the Gaussian
 INFLATIONS = {"no inflation": (1.0,), "tuned inflation": (1.015, 1.03, 1.06)}
