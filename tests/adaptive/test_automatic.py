@@ -136,6 +136,23 @@ def test_parameters_and_a_few_values_need_no_positions(variables, keywords):
     xr.testing.assert_equal(analysis, prior.da.letkf(obs, localization=None, **keywords))
 
 
+def test_names_are_no_positions():
+    prior, obs = without_positions(10, a={"station": 50})
+    with pytest.raises(ValueError, match=r"'a' has none on \('station',\)"):
+        prior.assign_coords(station=[f"gauge {n}" for n in range(50)]).da.letkf(obs)
+
+
+def test_the_choice_ignores_the_direction_of_time():
+    rng, coords = np.random.default_rng(0), {"time": np.arange(4.0), "x": np.arange(30.0)}
+    for _ in range(5):
+        values = smooth(rng, (8, 1, 4, 30))[:, 0]
+        prior = xr.Dataset({"u": (("member", "time", "x"), values)}, coords)
+        obs = observe(rng.uniform(0, 29, 40), rng.normal(size=40), time=rng.uniform(0, 3, 40))
+        assert chosen(prior.isel(time=slice(None, None, -1)).da.ensrf(obs)) == chosen(
+            prior.da.ensrf(obs)
+        )
+
+
 def test_levels_that_cannot_be_compared_are_refused():
     prior, obs = problem("rectilinear")
     above_ground = ("mast", [10.0, 50], METRES | {"standard_name": "height"})

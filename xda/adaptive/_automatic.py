@@ -207,16 +207,15 @@ def _cycled(found: Supports, earlier: Supports | None, longest: float) -> Suppor
 def _horizontal_scales(ensemble: ObsEnsemble, updated: Sequence[Hashable]) -> Scales | None:
     """Measure the grid. Refuse a state that needs a horizontal taper, and cannot have one."""
     layout = ensemble.layout
-    if not (unplaced := unplaced_fields(layout)):
+    unplaced = unplaced_fields(layout) if layout.space else list(layout.fields.values())
+    if not unplaced:
         if across := point_scales(layout):
             ensemble.network.require_positions()
         return across
-    # Parameters are nowhere, and a few values are spanned by the members. Neither needs a taper.
-    fields = [f for f in unplaced if not (f.grid.dims and all(map(counts_no_places, f.grid.dims)))]
-    placed = [field for field in layout.fields.values() if field.grid.space]
-    values = sum(f.grid.size * len(f.z) for f in [*fields, *placed] if f.name in updated)
+    # A few values are spanned by the members, and need no taper.
+    values = sum(_horizontal_size(layout.fields[name]) for name in updated)
     if values > layout.members:
-        field = max(fields, key=lambda f: f.grid.size * len(f.z))
+        field = max(unplaced, key=_horizontal_size)
         raise ValueError(
             f'{layout.lacks}localization="auto" needs horizontal coordinates, and {field.name!r} '
             f"has none on {tuple(field.sizes)}. With {layout.members} members for {values} values, "
@@ -226,6 +225,13 @@ def _horizontal_scales(ensemble: ObsEnsemble, updated: Sequence[Hashable]) -> Sc
             "a taper, pass localization=None."
         )
     return None
+
+
+def _horizontal_size(field: Field) -> int:
+    """Count a field's values at one level and time. Parameters are nowhere, and count as none."""
+    known = {axis.dim for axis in field.axes if axis.coordinate.kind != "other"} | {field.level_dim}
+    sizes = {dim: size for dim, size in field.sizes.items() if dim not in known}
+    return 0 if all(map(counts_no_places, sizes)) else math.prod(sizes.values())
 
 
 def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:

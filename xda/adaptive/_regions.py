@@ -11,7 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from xda._arrays import computed
-from xda.adaptive._shuffles import distances, shuffled_layers, shuffled_points
+from xda.adaptive._shuffles import (
+    distances,
+    shuffled_layers,
+    shuffled_observations,
+    shuffled_points,
+)
 from xda.analysis._ensemble import ObsEnsemble
 from xda.geometry._cells import read_cells
 from xda.geometry._space import Sites, Space
@@ -37,7 +42,7 @@ def regions(
 ) -> list[Region]:
     """Sample regions of at most so many observations each, and so many values in all."""
     space, count = ensemble.layout.space or Space(False), len(ensemble.d)
-    order = np.argsort(ensemble.used.keys[:count])  # a shuffle that ignores the rows' order
+    order = shuffled_observations(ensemble)
     sites = ensemble.used.sites.take(order)
     choices: list[tuple[np.ndarray, int, np.ndarray | None, float]]
     choices = [(np.arange(count), count, None, math.inf)]

@@ -1,4 +1,4 @@
-"""Shuffles of a state's points, layers and members that do not depend on how they are stored.
+"""Shuffles of points, layers, members and observations that do not depend on how they are stored.
 
 A sample is the beginning of a shuffle. So it is the same for any order of the dimensions, and for
 any order of the values along each.
@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from xda.analysis._ensemble import ObsEnsemble, site_keys
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Field, Layout
 from xda.geometry._scales import Scales, in_scale_heights
@@ -72,6 +73,14 @@ def shuffled_members(values: np.ndarray) -> np.ndarray:
     """Return the numbers of the members, shuffled by their values, which are on (row, member)."""
     rng = np.random.default_rng(0)
     return rng.permutation(np.argsort(rng.standard_normal(len(values)) @ values))
+
+
+def shuffled_observations(ensemble: ObsEnsemble) -> np.ndarray:
+    """Return the numbers of the rows, shuffled by variable, position, time and innovation."""
+    sites = ensemble.used.sites.take(slice(len(ensemble.d)))
+    # Times count from the state's first, which depends on its order. So they are not hashed.
+    keys = site_keys(sites._replace(t=np.zeros_like(sites.t)), ensemble.network.names)
+    return np.random.default_rng(0).permutation(np.lexsort((ensemble.d, sites.t, keys)))
 
 
 def distances(space: Space, first: np.ndarray, second: np.ndarray) -> np.ndarray:
