@@ -80,6 +80,16 @@ def letkf(X, HX, y, R, rho_xy=1):
     return out
 
 
+def square_root_increments(P, H, R, X, y):
+    """Equation 10 of Whitaker and Hamill (2002), with symmetric roots, on whitened observations."""
+    whiten = np.linalg.inv(scipy.linalg.sqrtm(R))
+    H, y = whiten @ H, whiten @ y
+    S = H @ P @ H.T + np.eye(len(y))
+    mean = np.linalg.solve(S, y - H @ X.mean(axis=1))
+    each = np.linalg.solve(S + scipy.linalg.sqrtm(S), H @ deviations(X))
+    return P @ H.T @ (mean[:, None] - each)
+
+
 def homogeneous(E, shape, periodic):
     """The covariance of samples on (row × y × x, sample), averaged over all horizontal shifts."""
     points = np.indices(shape).reshape(len(shape), -1)
@@ -91,3 +101,13 @@ def homogeneous(E, shape, periodic):
     for a, b in np.ndindex(rows, rows):
         B[a, :, b] = np.bincount(lag.ravel(), B[a, :, b].ravel())[lag] / len(lag)
     return B.reshape(len(E), -1)
+
+
+def gross_errors(d, expected, positions):
+    """Innovations over 5 s from their median, and from that of their four nearest neighbours."""
+    scale = np.maximum(1.4826 * np.median(np.abs(d - np.median(d))), expected)
+    distance = np.linalg.norm(positions[:, None] - positions, axis=-1)
+    nearest = d[np.argsort(distance, axis=1)[:, 1:5]]
+    # There is more room where three of the neighbours are far from the median too.
+    room = np.maximum(5 * scale, 3 * np.sort(np.abs(nearest - np.median(d)))[:, 1])
+    return (np.abs(d - np.median(d)) > 5 * scale) & (np.abs(d - np.median(nearest, axis=1)) > room)

@@ -16,7 +16,7 @@ import xda
 
 FOLDER = Path(__file__).with_name("format_1")
 ADAPTIVE = {
-    "localization": xda.CorrelationErrorReduction(bins=10, beta=0.01),
+    "localization": xda.CorrelationErrorReduction(bins=10, beta=0.01, initial="uniform"),
     "inflation": [xda.AdaptiveInflation(), xda.InnovationInflation()],
     "seed": 1,
     "full_output": True,

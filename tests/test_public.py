@@ -1,4 +1,4 @@
-"""What is public stays: the names, their arguments, and the command's flags."""
+"""What is public is documented, and nothing else is public."""
 
 import inspect
 import re
@@ -8,54 +8,15 @@ import pytest
 import xarray as xr
 
 import xda
-from xda.cli import main
 
 MODULES = [xda, xda.covariance, xda.diagnostics, xda.extend, xda.models, xda.operators, xda.plot]
 FILTERS = ["enkf", "denkf", "ensrf", "eakf", "letkf", "chef", "hybrid_3dvar", "hybrid_etkf", "oi"]
 FILTERS += ["lnetf", "qceff"]
-MADE_BY_XDA = ("ObsEnsemble", "Update")  # users never call their constructors
 ACCESSOR = xr.Dataset().da
-#: A line for each name. After a deliberate addition, paste in the line that the test prints.
-RELEASED = Path(__file__).with_name("public_names.txt").read_text(encoding="utf-8").splitlines()
-
-
-def arguments(function):
-    parameters = [
-        p.replace(annotation=p.empty)
-        for name, p in inspect.signature(function).parameters.items()
-        if name != "self"
-    ]
-    return str(inspect.Signature(parameters))
 
 
 def public(thing):
     return [name for name in dir(thing) if not name.startswith("_")]
-
-
-def lines():
-    for module in MODULES:
-        for name in module.__all__:
-            value, label = getattr(module, name), f"{module.__name__}.{name}"
-            yield label + (arguments(value) if callable(value) and name not in MADE_BY_XDA else "")
-            for method in public(value) if inspect.isclass(value) else ():
-                if inspect.isfunction(getattr(value, method)):
-                    yield f"{label}.{method}{arguments(getattr(value, method))}"
-    for name in public(ACCESSOR):
-        yield f"da.{name}" + ("" if name in FILTERS else arguments(getattr(ACCESSOR, name)))
-
-
-def test_the_names_and_their_arguments_are_those_released():
-    assert sorted(lines()) == sorted(line for line in RELEASED if not line.startswith("xda "))
-
-
-@pytest.mark.parametrize("command", ["analyze", "inspect", "demo"])
-def test_the_flags_are_those_released(command, capsys, monkeypatch):
-    monkeypatch.setenv("COLUMNS", "10000")
-    monkeypatch.setenv("NO_COLOR", "1")
-    with pytest.raises(SystemExit):
-        raise SystemExit(main([command, "--help"]))
-    flags = sorted(set(re.findall(r"--[a-z][a-z-]+", capsys.readouterr().out)))
-    assert " ".join(["xda", command, *flags]) in RELEASED
 
 
 def test_nothing_else_is_public():

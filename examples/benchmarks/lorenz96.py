@@ -127,6 +127,20 @@ def cycling(name, cycles=1000):
     print(f"{name}: cycle takes {own / twin:.2f} times as long as twin_experiment")
 
 
+def defaults():
+    """Run with no settings at all, with a perfect model and with a wrong one."""
+    for forcing in (8, 9):
+        run = {"members": 10, "cycles": 1500, "spin_up": 200, "error_std": 1.0, "progress": False}
+        nature = xda.models.Lorenz96(forcing=forcing)
+        for method in ("letkf", "ensrf"):
+            runs = (
+                xda.twin_experiment(MODEL, method=method, nature=nature, seed=seed, **run)
+                for seed in range(3)
+            )
+            errors = " ".join(f"{float(one['analysis_rmse'].mean()):.3f}" for one in runs)
+            print(f"{method} with no settings, nature's forcing {forcing}: {errors}")
+
+
 def scores(cycles):
     print(f"Analysis error over {cycles:,} cycles, for three seeds")
     for name, (listed, settings) in SCORES.items():
@@ -137,7 +151,7 @@ def scores(cycles):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "part", nargs="?", choices=["speed", "cycling", "scores"], help="by default all"
+        "part", nargs="?", choices=["speed", "cycling", "defaults", "scores"], help="by default all"
     )
     part = parser.parse_args().part
     with one_thread(), tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
@@ -148,5 +162,7 @@ if __name__ == "__main__":
         for function in (f for f in (speed, cycling) if part in (None, f.__name__)):
             function("ensrf")
             function("letkf")
+        if part in (None, "defaults"):
+            defaults()
         if part in (None, "scores"):
             scores(10_000)

@@ -15,7 +15,7 @@ import xda
 
 model = xda.models.Lorenz96()
 shared = {"members": 10, "error_std": 1.0, "cycles": 300, "seed": 0, "progress": False}
-scores = xda.twin_experiment(model, method="ensrf", inflation=xda.AdaptiveInflation(), **shared)
+scores = xda.twin_experiment(model, method="ensrf", **shared)
 
 warnings.filterwarnings("ignore", ".* diverged")  # some of these settings are meant to fail
 over = {"localization": [6, 12, 18, 30], "inflation": [1.0, 1.03, 1.08]}

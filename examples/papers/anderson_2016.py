@@ -39,6 +39,7 @@ LORENZ = xda.models.Lorenz96()
 COMMON = {
     "method": "ensrf",
     "inflation": xda.AdaptiveInflation(),
+    "screen": False,
     "initial_spread": np.sqrt(0.2),
     "seed": 0,
     "progress": False,

@@ -198,6 +198,7 @@ def model_ii(method, over, cycles, seed=0):
         spin_up=200,
         seed=seed,
         average=False,
+        screen=False,
         progress=False,
         **PERTURBED if method == "chef" else {},
     )
@@ -231,7 +232,7 @@ def three_d_var(cycles, samples):
     """Return the error in each cycle on Lorenz-96, where B is 0.02 of the climate's covariance."""
     model = xda.models.Lorenz96()
     B = xda.covariance.from_samples(np.sqrt(0.02) * climatology(model, samples), "member")
-    settings = {"error_std": 1.0, "spin_up": 200, "seed": 0, "progress": False}
+    settings = {"error_std": 1.0, "spin_up": 200, "seed": 0, "screen": False, "progress": False}
     scores = xda.twin_experiment(model, method="oi", static=B, members=1, cycles=cycles, **settings)
     return scores["analysis_rmse"]
 

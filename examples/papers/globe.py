@@ -58,5 +58,6 @@ def twin(truth, spin_up=0, seed=0):
         "spin_up": spin_up,
         "cycles": len(times) - 1 - spin_up,
         "seed": seed,
+        "screen": False,  # the papers use every observation
         "progress": False,
     }

@@ -165,6 +165,7 @@ def experiment(design, network, static, members, *, seed=0, keep_every=4, **sett
         seed=seed,
         full_output=True,
         keep_every=keep_every,
+        screen=False,
         progress=False,
         **settings,
     )

@@ -29,7 +29,7 @@ DOUBLE = {"ensrf": (0.20, {"localization": 20}), "enkf": (0.25, {"localization":
 SPHERE = {"ensrf": (0.096, 9500, 1.05), "enkf": (0.125, 7500, 1.10)}
 MODEL = xda.models.Lorenz96()
 # The paper does not say how it starts. From far away, its best settings can lose the truth at once.
-COMMON = {"error_std": 1.0, "seed": 0, "initial_spread": 0.2}
+COMMON = {"error_std": 1.0, "seed": 0, "initial_spread": 0.2, "screen": False}
 HALVES = {"members": 20, "covariance_from": "other_half", "inflation": None}
 
 

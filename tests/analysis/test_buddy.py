@@ -43,7 +43,9 @@ def ring(size, members=60, seed=0):
 
 
 def rejected(prior, obs, method=xda.letkf, **keywords):
-    flags = method(prior, obs, full_output=True, **keywords).observations["flag"].values
+    flags = (
+        method(prior, obs, screen=False, full_output=True, **keywords).observations["flag"].values
+    )
     assert set(flags) <= {0, BUDDY}
     return np.flatnonzero(flags).tolist()
 
@@ -128,13 +130,12 @@ def test_the_record_repeats_a_check_with_an_automatic_taper():
     assert "buddy" not in prior.da.letkf(obs, localization=9).attrs["xda_settings"]
 
 
-def test_rejecting_many_or_all_gives_a_warning():
+def test_rejecting_many_gives_a_warning_and_all_an_error():
     prior, value = ring(120)
     obs = problems.observe(prior.x, value, 0.01)
     with pytest.warns(UserWarning, match="buddy check rejected"):
         prior.da.letkf(obs, localization=60, buddy_threshold=4)
-    with pytest.warns(UserWarning, match="buddy.check"):
-        analysis = prior.da.letkf(problems.observe(3, 99.0), localization=9, buddy_threshold=4)
-    xr.testing.assert_equal(analysis, prior)
+    with pytest.raises(ValueError, match="No observation was usable: 1 buddy check"):
+        prior.da.letkf(problems.observe(3, 50.0), localization=9, buddy_threshold=4)
     with pytest.raises(ValueError, match="buddy_threshold=0"):
         prior.da.letkf(obs, buddy_threshold=0)

@@ -236,7 +236,7 @@ def test_an_analysis_beyond_the_priors_packing_survives_plain_to_netcdf(tmp_path
     packing = {"dtype": "int16", "scale_factor": 1e-4, "_FillValue": -32768}
     line().to_netcdf(tmp_path / "prior.nc", encoding={"u": packing})
     analysis = xr.load_dataset(tmp_path / "prior.nc").da.letkf(
-        observe([3], 50, 0.1), localization=5
+        observe([3], 50, 0.1), localization=5, screen=False
     )
     analysis.to_netcdf(tmp_path / "analysis.nc")
     assert analysis.u.max() > 30
@@ -279,7 +279,7 @@ def test_era5_is_analysed_written_and_valid_cf(real_data, tmp_path):
     prior = xda.open_ensemble(real_data / "ensembles/era5-levels-members.nc")
     obs = xda.make_observations(
         variable="t",
-        value=[-20.0, -5.0],
+        value=[-20.0, 6.0],
         units="degC",
         error_std=0.5,
         latitude=[50, -33],

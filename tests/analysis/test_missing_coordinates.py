@@ -237,7 +237,7 @@ def test_a_field_without_coordinates_is_not_taken_for_parameters():
     prior["v"] = prior.v * prior.u.isel(x=0, drop=True)
     with pytest.raises(ValueError, match="needs horizontal coordinates, and 'v' has none"):
         prior.da.letkf(observe([3]), localization=4)
-    with pytest.warns(UserWarning, match="cannot localize, because 'v'"):
+    with pytest.raises(ValueError, match=r"auto. needs horizontal coordinates, and 'v' has none"):
         prior.da.letkf(observe([3]))
 
 

@@ -44,8 +44,6 @@ def test_errors(call, message):
 @pytest.mark.parametrize(
     ("prior", "obs", "keywords", "message"),
     [
-        (PRIOR, observations(value=KELVIN - 273.15), {}, r"(?s)observations \d\.\d+ to.*units="),
-        (PRIOR.drop_attrs(), observations(value=KELVIN - 273.15, units="degC"), {}, "attribute"),
         (PRIOR, observations(latitude=LON, longitude=LAT), {}, "swapped"),
         (PRIOR, OBS, {"inflation": 0.05}, "inflation=1.05"),
     ],
@@ -55,14 +53,20 @@ def test_warnings(prior, obs, keywords, message):
         prior.da.letkf(obs, localization="3000 km", **keywords)
 
 
+@pytest.mark.parametrize(("prior", "units"), [(PRIOR, None), (PRIOR.drop_attrs(), "degC")])
+def test_celsius_against_kelvin_is_named(prior, units):
+    with pytest.raises(ValueError, match=r"degC on one side and K on the other.*units=.*attribute"):
+        prior.da.letkf(observations(value=KELVIN - 273.15, units=units), localization="3000 km")
+
+
 def test_a_static_covariance_counts_as_spread():
     state, far = PRIOR.isel(member=0), observations(value=KELVIN + 100)
     wide = xda.covariance.parametric({"t": 100.0}, "3000 km")
-    assert state.da.oi(far, static=wide).t.max() > 350  # without a warning, which would be an error
-    with pytest.warns(UserWarning, match="standard deviations"):
+    assert state.da.oi(far, static=wide).t.max() > 350
+    with pytest.raises(ValueError, match="standard deviations"):
         state.da.oi(far, static=STATIC)
 
 
 def test_one_wild_report_is_no_mistake_of_units():
     wild = observations(value=np.append(KELVIN[1:], 0))
-    assert PRIOR.da.letkf(wild, localization="3000 km").xda_observations_used == 30
+    assert PRIOR.da.letkf(wild, localization="3000 km").xda_observations_used == 29

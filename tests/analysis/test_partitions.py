@@ -86,8 +86,8 @@ def test_bad_input_fails_at_the_call(cluster, problem):
     days[obs["latitude"].values > 55] += np.timedelta64(2, "D")
     with pytest.raises(ValueError, match="more than 6 hours"):
         analyse(obs.assign_coords(time=("obs", days)))
-    with pytest.warns(UserWarning, match="No observation was usable.*outside_grid"):
-        assert analyse(obs.assign_coords(longitude=obs["longitude"] + 90)).equals(prior)
+    with pytest.raises(ValueError, match=r"No observation was usable.*outside grid"):
+        analyse(obs.assign_coords(longitude=obs["longitude"] + 90))
     obs["error_std"].values[180] = -1
     with pytest.raises(ValueError, match="-1 at row 180"):
         analyse(obs)

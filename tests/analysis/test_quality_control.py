@@ -145,22 +145,20 @@ def test_masks_and_undecoded_fill_values_act_like_nan(how, lazy):
     assert_allclose(analysis.u, expected.u.fillna(-999))
 
 
-def test_no_usable_observation_warns_with_the_reasons_and_both_ranges():
+def test_no_usable_observation_is_an_error_with_the_reasons_and_both_ranges():
     problem = regional()
     obs = problem.obs.where(problem.obs["variable"] == "t", drop=True)
-    with pytest.warns(UserWarning, match=r"(?s)\d+ outlier.*t \(K\): observations -\d.*state 26\d"):
-        analysis = problem.prior.da.letkf(
-            obs.assign(value=obs["value"] - 273.15),
-            localization=None,
-            outlier_threshold=5,
-            inflation=2,
-        )
+    celsius = obs.assign(value=obs["value"] - 273.15)
+    settings = {"localization": None, "outlier_threshold": 5, "inflation": 2}
+    with pytest.raises(ValueError, match=r"(?s)\d+ outlier.*t \(K\): observations -\d.*state 26\d"):
+        problem.prior.da.letkf(celsius, **settings)
+    analysis = problem.prior.da.letkf(celsius, allow_empty=True, **settings)
     xr.testing.assert_equal(analysis, problem.prior)
     swapped = obs.assign_coords(
         latitude=obs.longitude.variable, longitude=obs.latitude.variable
     ).drop_attrs()
-    with pytest.warns(
-        UserWarning, match=r"(?s)outside grid.*lat: observations -1\d.*state 40 to 60.*swapped"
+    with pytest.raises(
+        ValueError, match=r"(?s)outside grid.*lat: observations -1\d.*state 40 to 60.*swapped"
     ):
         problem.prior.da.letkf(swapped, localization="500 km")
 

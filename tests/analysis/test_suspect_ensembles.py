@@ -1,4 +1,4 @@
-"""Crashed members, absurd values, extreme scales, and problems past the limits."""
+"""Undeclared fill values, extreme scales, and problems past the limits."""
 
 import json
 
@@ -9,37 +9,6 @@ from numpy.testing import assert_allclose
 from problems import FILTERS, line, observe, regional
 
 import xda
-
-
-@pytest.mark.parametrize("lazy", [False, True])
-@pytest.mark.parametrize("fill", [np.nan, np.inf])
-def test_a_crashed_member_is_named_by_its_label(fill, lazy):
-    prior = line().assign_coords(member=list("abcdef"))
-    prior.u[2] = fill
-    with pytest.warns(UserWarning, match="Member 'c' of 6 may have crashed") as caught:
-        (prior.chunk(x=5) if lazy else prior).da.letkf(observe([3]), localization=4)
-    assert len(caught) == 1
-    assert "swapped" not in str(caught[0].message)
-
-
-def test_members_that_lack_a_region_a_variable_or_their_predictions_are_named():
-    prior, obs = line(), observe(np.arange(20))
-    predicted = prior.da.predict(obs)
-    predicted[:, 4] = np.nan
-    half, other = prior.copy(deep=True), prior.assign(v=prior.u.copy())
-    half.u[4, 12:], other.v[[1, 4]] = np.nan, np.nan
-    for ensemble, observations, message in (
-        (half, obs, "Member 4 .* 'u'"),
-        (other, obs, "Members 1, 4 .* 'v'"),
-        (prior, obs.assign(predicted=predicted), "Member 4 .* 'predicted'"),
-    ):
-        with pytest.warns(UserWarning, match=message):
-            ensemble.da.ensrf(observations, localization=4)
-
-
-def test_an_edge_that_differs_between_members_is_no_crash():
-    prior = line()
-    prior.where(prior.x > prior.member).da.letkf(observe(np.arange(20)), localization=4)
 
 
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
@@ -58,13 +27,6 @@ def test_a_prior_without_rain_says_that_gauges_cannot_change_it():
         dry.da.letkf(gauges, localization=4)
     static = xda.covariance.parametric({"u": 1.0}, 4)
     assert dry.da.chef(gauges, static=static, localization=4).u.max() > 1
-
-
-def test_one_absurd_observation_is_named_and_an_outlier_is_not():
-    with pytest.warns(UserWarning, match=r"Observation 1 .* -9999, .* standard deviations"):
-        line().da.ensrf(observe([3, 8, 12], [0.2, -9999, 1]), localization=4)
-    line().da.ensrf(observe([3, 8, 12], [0.2, -9999, 1]), localization=4, outlier_threshold=5)
-    line().da.ensrf(observe([3, 8, 12], [0.2, 60, 1]), localization=4)
 
 
 @pytest.mark.parametrize("scale", [1e-24, 1e25])
@@ -108,7 +70,7 @@ def test_auto_localizes_a_single_column(name, place):
 def test_auto_says_that_longitude_alone_gives_no_distance():
     prior = line().rename(x="lon")
     obs = xda.make_observations(variable="u", value=1.0, error_std=1.0, lon=3.0)
-    with pytest.warns(UserWarning, match="cannot localize"):
+    with pytest.raises(ValueError, match="needs horizontal coordinates"):
         prior.da.letkf(obs.rename({n: "lon" for n in obs.coords if n == "longitude"}))
 
 

@@ -110,6 +110,7 @@ def test_masked_and_unreached_values_and_other_variables_keep_their_bits():
 @given(st.floats(-30, 30), st.sampled_from(["float32", "float64"]))
 def test_a_logit_analysis_can_always_be_transformed_again(value, dtype):
     keywords = {"transform": {"u": "logit"}, "bounds": {"u": (0.0, 1.1)}, "localization": 6}
+    keywords["screen"] = False
     prior, obs = fraction().astype(dtype), observe(7.0, value, 0.07)
     analysis = xda.ensrf(xda.ensrf(prior, obs, **keywords), observe(0.0, 0.5), **keywords)
     assert ((analysis.u > 0) & (analysis.u < 1.1)).all()

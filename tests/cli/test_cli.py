@@ -340,10 +340,13 @@ def test_duplicates_across_files_can_be_dropped(xda_):
     assert_same(xr.load_dataset("out.nc"), library(localization="400 km").analysis)
 
 
-def test_a_warning_of_several_lines_is_one(xda_):
-    status, out, errors = xda_(f"{NEAR} --observation-option latitude=10")
-    assert (status, errors.count("\n")) == (0, 1)
-    assert errors.startswith("xda: warning: No observation was usable")
+def test_no_usable_observation_is_an_error_of_one_line_that_names_its_flag(xda_):
+    status, _, errors = xda_(f"{NEAR} --observation-option latitude=10")
+    assert (status, errors.count("\n")) == (1, 1)
+    assert errors.startswith("xda: error: No observation was usable")
+    assert "pass --allow-empty" in errors
+    status, out, errors = xda_(f"{NEAR} --observation-option latitude=10 --allow-empty --no-screen")
+    assert (status, errors) == (0, "")
     assert "0 used, 6 rejected" in out
 
 

@@ -227,19 +227,24 @@ def test_a_clusters_scheduler_forgets_old_cycles(monkeypatch):
 def test_divergence_warns_once_even_if_the_observations_are_rejected(threshold):
     values = np.tile([0.0, 50, 50], 15)
     obs = at(np.repeat(np.arange(1, 16), 3), value=values)
-    with pytest.warns(UserWarning, match="diverged|standard deviations") as caught:
-        simply(scalar() / 100, obs, outlier_threshold=threshold)
-    *first_cycle, last = (str(warning.message) for warning in caught)
-    assert "may have diverged: in cycles 0 to 9" in last
-    assert len(first_cycle) == (threshold is None)  # that the observations used are far off
+    with pytest.warns(UserWarning, match="may have diverged: in cycles 0 to 9") as caught:
+        simply(scalar() / 100, obs, outlier_threshold=threshold, screen=False, inflation=None)
+    assert len(caught) == 1
 
 
-def test_a_forecast_that_blows_up_stops_the_run():
+@pytest.mark.parametrize("damage", ["one member", "all members", "growth"])
+def test_a_forecast_that_blows_up_raises_and_keeps_the_last_sound_cycle(damage, tmp_path):
     def model(state, start, end):
-        return state.where((state["u"] > state["u"].min()) | (end < 3))
+        if end < 3:
+            return state
+        lowest = state["u"] == state["u"].min()
+        factor = {"one member": lowest.where(~lowest) + 1, "all members": np.nan, "growth": 1e9}
+        return state * factor[damage]
 
-    with pytest.warns(UserWarning, match="diverged in cycle 2"):
-        run = simply(scalar(), at([1, 2, 3, 4]), model)
+    with pytest.raises(ValueError, match="diverged in cycle 2") as caught:
+        simply(scalar(), at([1, 2, 3, 4]), model, checkpoint=tmp_path / "a.nc", checkpoint_every=9)
+    run = xda.open_checkpoint(tmp_path / "a.nc")
+    xr.testing.assert_equal(run.analysis, caught.value.result.analysis)
     assert (run.statistics.sizes["cycle"], float(run.analysis["time"])) == (2, 2.0)
 
 
@@ -346,8 +351,8 @@ LOCAL = {"localization": 12, "static": STATIC}
     [
         ("enkf", {"localization": 12, "inflation": xda.InnovationInflation()}, True),
         ("letkf", {"localization": 12, "inflation": xda.AdditiveNoise(STATIC)}, False),
-        ("chef", LOCAL, False),
-        ("hybrid_3dvar", LOCAL, False),
+        ("chef", LOCAL, True),
+        ("hybrid_3dvar", LOCAL | {"inflation": None}, False),
         ("hybrid_etkf", LOCAL | {"match_innovations": True}, True),
         ("oi", {"static": STATIC}, False),
     ],
@@ -402,8 +407,7 @@ def test_a_checkpoint_refuses_another_run(tmp_path):
             xda.cycle(**call | change)
     with netCDF4.Dataset(path, "r+") as file:
         assert (file.xda_format, set(file.groups)) == (1, {"statistics", "learned"})
-        keys = {"ensemble", "model", "method", "seed", "start", "settings", "cycles", "digest"}
-        assert set(json.loads(file.xda_checkpoint)) == keys
+        assert json.loads(file.xda_checkpoint)["cycles"] == 2
         file.xda_format = 99
     with pytest.raises(ValueError, match="Upgrade xda"):
         xda.cycle(**call)

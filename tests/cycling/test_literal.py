@@ -26,8 +26,8 @@ def chef(X, y, noise):
 
 
 def chef_without_noise(X, y, noise):
-    K = gain(0.6 * RHO * np.cov(X) + 0.4 * B)
-    return X + (K @ (y - H @ X.mean(axis=1)))[:, None] - K @ H @ oracles.deviations(X) / 2
+    P = 0.6 * RHO * np.cov(X) + 0.4 * B
+    return X + oracles.square_root_increments(P, H, np.eye(len(H)), X, y)
 
 
 def hybrid_3dvar(X, y, noise):
@@ -47,8 +47,8 @@ def ensrf(X, y, noise):
 @pytest.mark.parametrize(
     ("literal", "method", "keywords"),
     [
-        (chef, xda.chef, {"volume": "all"}),
-        (chef_without_noise, xda.chef, STATIC | {"perturb_observations": False}),
+        (chef, xda.chef, {"volume": "all", "perturb_observations": True}),
+        (chef_without_noise, xda.chef, STATIC),
         (hybrid_3dvar, xda.hybrid_3dvar, STATIC | {"localization": None, "tolerance": 1e-12}),
         (hybrid_etkf, xda.hybrid_etkf, STATIC),
         (ensrf, xda.ensrf, {}),

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import line, observe
 
 import xda
-from xda.analysis._plan import Plan
 from xda.cycling._seeds import derived
+from xda.observations._network import Network
 
 MODEL = xda.models.Lorenz96()
 TIMES = 0.05 * np.arange(1, 6)
@@ -34,8 +34,8 @@ def by_hand(state, model, obs, function, **settings):
 
 @pytest.fixture
 def plans(monkeypatch):
-    made, make = [], Plan.__init__
-    monkeypatch.setattr(Plan, "__init__", lambda *a, **k: made.append(1) or make(*a, **k))
+    made, make = [], Network.__init__
+    monkeypatch.setattr(Network, "__init__", lambda *a, **k: made.append(1) or make(*a, **k))
     return made
 
 
@@ -51,7 +51,7 @@ def plans(monkeypatch):
     ],
 )
 def test_a_fixed_network_is_located_once_and_gives_the_same(method, settings, x, supplied, plans):
-    obs, settings = repeated(x), settings | {"localization": 8}
+    obs, settings = repeated(x), settings | {"localization": 8, "inflation": None}
     source = (lambda time: obs.isel(obs=obs.time.values == time)) if supplied else obs
     last = xda.cycle(ensemble(), MODEL, source, method, times=TIMES, seed=5, **settings)
     assert len(plans) == 1
@@ -64,7 +64,7 @@ def test_a_fixed_network_is_located_once_and_gives_the_same(method, settings, x,
 def test_a_network_that_changes_is_located_again(column, plans):
     obs = repeated([3.0, 9.0])
     obs[column].values[5] += 1
-    last = xda.cycle(ensemble(), MODEL, obs, "enkf", seed=5, localization=8)
+    last = xda.cycle(ensemble(), MODEL, obs, "enkf", seed=5, localization=8, inflation=None)
     assert len(plans) == 3
     assert_array_equal(last.u, by_hand(ensemble(), MODEL, obs, xda.enkf, localization=8).u)
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from problems import line, observe, regional
 
 import xda
-from xda.analysis._plan import Plan
+from xda.analysis import _driver
 from xda.cycling._epochs import epochs_of
 from xda.cycling._seeds import derived
 
@@ -45,8 +45,8 @@ def looped(prior, obs, function, seed=3, **keywords):
 
 @pytest.fixture
 def runs(monkeypatch):
-    made, run = [], Plan.run
-    monkeypatch.setattr(Plan, "run", lambda *a, **k: made.append(1) or run(*a, **k))
+    made, run = [], _driver.weigh
+    monkeypatch.setattr(_driver, "weigh", lambda *a, **k: made.append(1) or run(*a, **k))
     return made
 
 

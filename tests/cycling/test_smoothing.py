@@ -68,6 +68,7 @@ def test_iterations_correct_the_start_of_the_window_and_forecast_again(method):
     [("enkf", {}), ("denkf", {}), ("letkf", {"rotate": True}), ("chef", {})],
 )
 def test_under_a_model_that_changes_nothing_the_smoothed_states_are_the_last(method, keywords):
+    keywords = keywords | {"inflation": None}
     result = xda.cycle(
         line(), lambda s, *_: s, OBS, method, localization=8, lag=5, full_output=True, **keywords
     )

@@ -251,16 +251,6 @@ def test_chef_matches_each_patchs_equations_and_the_papers_loop(kind, operator, 
     assert_close(flat(analysis), serial, X)
 
 
-def square_root_increments(P, H, R, X, y):
-    """Equation 10 of Whitaker and Hamill (2002), with symmetric roots, on whitened observations."""
-    whiten = np.linalg.inv(scipy.linalg.sqrtm(R))
-    H, y = whiten @ H, whiten @ y
-    S = H @ P @ H.T + np.eye(len(y))
-    mean = np.linalg.solve(S, y - H @ X.mean(axis=1))
-    each = np.linalg.solve(S + scipy.linalg.sqrtm(S), H @ oracles.deviations(X))
-    return P @ H.T @ (mean[:, None] - each)
-
-
 def correlate(problem):
     """Correlate the errors of each three observations, and return their covariance."""
     correlation = np.kron(np.eye(len(problem.y) // 3), 0.6 + 0.4 * np.eye(3))
@@ -287,7 +277,7 @@ def test_chef_gives_each_patch_the_square_root_update(kind, correlated, patch, m
         nearest = distance[cells].min(axis=0)
         rows = np.argsort(nearest)[: np.count_nonzero(nearest <= 700)][:most]
         own = problem.H[rows], R[rows][:, rows], X, problem.y[rows]
-        expected[cells] += square_root_increments(P, *own)[cells]
+        expected[cells] += oracles.square_root_increments(P, *own)[cells]
     analysis = problem.prior.chunk(lon=4).da.chef(
         obs,
         static=static,
@@ -309,7 +299,9 @@ def test_chef_gives_the_square_root_update_from_all_observations(kind, correlate
     obs, R = correlate(problem) if correlated else (problem.obs, problem.R)
     X, P = problem.X, 0.5 * rho * np.cov(problem.X) + 0.5 * B
     analysis = problem.prior.da.chef(obs, static=static, volume="all", localization="1100 km")
-    assert_close(flat(analysis), X + square_root_increments(P, problem.H, R, X, problem.y), X)
+    assert_close(
+        flat(analysis), X + oracles.square_root_increments(P, problem.H, R, X, problem.y), X
+    )
 
 
 @pytest.mark.parametrize("volume", ["all", "9000 km"])
@@ -340,7 +332,7 @@ def test_chef_gives_squared_innovations_the_square_root_update():
     Z, x = np.vstack([X, oracles.deviations(X[at]) ** 2]), np.array([*range(20), *at])
     R = np.diag([0.25] * 3 + [*(2 * 0.25**2 + X[at].var(axis=1, ddof=1))])
     P, H = oracles.gaspari_cohn(x[:, None] - x, 7) * np.cov(Z), np.eye(23)[[*at, 20, 21, 22]]
-    expected = Z + square_root_increments(P, H, R, Z, np.concatenate([y, d**2 - 0.25]))
+    expected = Z + oracles.square_root_increments(P, H, R, Z, np.concatenate([y, d**2 - 0.25]))
     analysis = prior.da.chef(observe(at, y, 0.5), localization=7, volume=30, quadratic=True)
     assert_close(flat(analysis), expected[:20], X)
 

@@ -269,7 +269,7 @@ def test_validation_runs_the_serial_filter(rng):
 @seeded
 def test_inflation_moves_to_the_mode_of_the_linearised_posterior(rng):
     X, Y, d = centred(rng, 1, 1, 6), centred(rng, 1, 6), rng.normal(0, 2, 1)
-    factors, rule = np.ones((1, 1)), _adaptive.Rule(0.3, False, 0.0, 9.0)
+    factors, rule = np.ones((1, 1, 1)), _adaptive.Rule(0.3, False, 0.0, 9.0)
     _adaptive.adapt(X, np.arange(1), links_of(np.array([[0.8]])), (Y, d), rule, factors, None)
     gamma = 0.8 * abs(np.corrcoef(X[0, 0], Y[0])[0, 1])
 

@@ -139,7 +139,7 @@ def test_a_direction_is_known_by_its_name_alone():
 
 
 def test_observations_outside_the_grid_are_shown_beside_its_extent():
-    with pytest.warns(UserWarning, match=r"lat: observations 5 to 5, state -0\.03 to 0\.02"):
+    with pytest.raises(ValueError, match=r"lat: observations 5 to 5, state -0\.03 to 0\.02"):
         turned_grid(0).da.letkf(observe("wind_speed", latitude=5.0, longitude=0.0))
 
 

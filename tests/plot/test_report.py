@@ -105,7 +105,6 @@ def test_a_report_is_one_page_in_which_text_stays_text(tmp_path):
     assert result.observations["analysis_mean"].chunks
 
 
-@pytest.mark.filterwarnings("ignore:No observation was usable")
 def test_reports_of_saved_single_and_empty_analyses(tmp_path):
     prior, keywords = line(), {"full_output": True}
     xda.letkf(prior["u"], observe([3]), **keywords).to_netcdf(tmp_path / "r.nc")
@@ -113,7 +112,7 @@ def test_reports_of_saved_single_and_empty_analyses(tmp_path):
     for result, count in (
         (xda.open_result(tmp_path / "r.nc"), 2),
         (xda.oi(prior.mean("member"), observe([3]), static=static, **keywords), 2),
-        (xda.letkf(prior, observe([300]), **keywords), 1),
+        (xda.letkf(prior, observe([300]), allow_empty=True, **keywords), 1),
     ):
         result.report(tmp_path / "r.html")
         assert len(Page(tmp_path / "r.html").pictures) == count

@@ -169,23 +169,25 @@ def test_declared_categories_are_never_analysed(attrs):
 
 def test_integers_with_a_fill_value_stay_integers_unless_they_have_units(tmp_path):
     prior = ensemble().assign(kind=xr.Variable(("member", "x"), CODES, {}, INTEGERS))
-    assert list(layout_of(prior).fields) == ["v"]
-    assert "kind: not analysed" in prior.da.describe()
     prior.da.to_netcdf(tmp_path / "a.nc")
-    assert list(layout_of(xda.open_ensemble(tmp_path / "a.nc")).fields) == ["v"]
+    for one in (prior, xda.open_ensemble(tmp_path / "a.nc")):
+        with pytest.raises(ValueError, match=r"'kind' differs .* may be codes"):
+            analysed(one)
+        assert_array_equal(analysed(one, update="v")["kind"], CODES)
     for measure in (prior["kind"].astype(float), prior["kind"].assign_attrs(units="mm")):
-        assert list(layout_of(prior.assign(kind=measure)).fields) == ["v", "kind"]
+        assert (analysed(prior.assign(kind=measure))["kind"] != CODES).any()
     with pytest.raises(ValueError, match="'kind' has fractions"):
         prior["kind"].copy(data=CODES / 2).chunk().da.to_netcdf(tmp_path / "b.nc")
 
 
-def test_an_integer_parameter_and_one_that_a_member_lacks_get_a_word():
+def test_an_integer_parameter_is_analysed_and_one_that_a_member_lacks_is_an_error():
     analysed(ensemble().assign(steps=("member", [5, 5, 5]), w=ensemble()["v"] * NAN))
     analysed(ensemble().assign(count=("member", [1, 2, 3])))
-    with pytest.warns(UserWarning, match=r"'steps' differs .*astype\(float\)"):
-        analysed(ensemble().assign(steps=("member", [4, 5, 6])))
+    prior = ensemble().assign(steps=("member", [40, 50, 60]))
+    exact = analysed(prior.astype(float))["steps"]
+    xr.testing.assert_identical(analysed(prior)["steps"], exact.round().astype(int))
     lacking = ensemble().assign(w=("member", [1.0, NAN, 2.0]))
-    with pytest.warns(UserWarning, match="'w' has no value in the members 1, so it keeps"):
+    with pytest.raises(ValueError, match=r"Member 1 is damaged.*'w'"):
         analysed(lacking)
 
 

@@ -40,7 +40,8 @@ class _Memory(NamedTuple):
     last_spread: Array  # of the last analysis
 
 
-_MEANINGS = _Memory(
+#: Of each part of the memory, in its order.
+_MEANINGS = (
     "factor on the prior variance of {}",
     "slowly changing part of the factor on the prior variance of {}",
     "recent excess of the squared innovations around {}",
@@ -142,7 +143,7 @@ def _learned(
     ensemble: ObsEnsemble, before: dict[Hashable, _Before], output: StateOutput
 ) -> Learned:
     layout, observed = ensemble.layout, ensemble.network.stencil.cells
-    learned = {}
+    learned: dict[Hashable, xr.Variable] = {}
     for name, sums in output.arrays[FACTORS].items():
         field, analysis, old = layout.fields[name], output.arrays[PRIOR][name], before[name]
         spread = _spread(analysis.round() if field.integers else analysis)

@@ -13,7 +13,7 @@ from xda.quantities._ranges import ANY, Interval
 
 _FEWEST_MISSING = 3  # values; one or two are taken for masked cells
 _FAR = 30.0  # how many times the width of the others' range a blown-up member lies beyond it
-_FEW_VALUES, _FAR_WITH_FEW = 20, 1000.0  # a few values in each member show that range poorly
+_FEW_VALUES, _FAR_WITH_FEW = 20, 1000.0  # a few values, or one member, show that range poorly
 #: A storm in one member is far beyond the range of the calm ones. In a quantity that xda does not
 #: know, it is told from a blow-up by its size. The larger is for fields that are mostly empty, such
 #: as numbers of drops.
@@ -95,7 +95,7 @@ def _explained(
     if np.isfinite(room) and possible[0] - room <= least and most <= possible[1] + room:
         is_possible = (low >= possible[0] - room) & (high <= possible[1] + room)
         return np.asarray(is_possible | (excess <= 3 * width))
-    far = _FAR if count.max() >= _FEW_VALUES else _FAR_WITH_FEW
+    far = _FAR if count.max() >= _FEW_VALUES and sound.sum() > 1 else _FAR_WITH_FEW
     margin = far * max(width, 0.03 * max(-least, most))
     explained = excess <= margin
     if (explained & ~sound).any():  # they widen the range, so the rest are judged next time

@@ -17,6 +17,7 @@ from xda.inflation._base import Learned, Prior
 from xda.kernels._columns import perturbations
 from xda.observations._flags import Flag, Rejection, reject
 from xda.observations._network import Prediction
+from xda.quantities._ranges import ANY
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,11 @@ class Compared:
         by_type = {}
         for number, own in zip(numbers, np.split(order, starts[1:]), strict=True):
             kind, values = types.types[number], everything.take(own)
-            found = impossible(values.value, values.error, values.mean, kind.range)
-            by_type[kind] = values._replace(is_impossible=found)
+            if kind.range.possible != ANY:
+                members = self.prediction.values[values.rows]
+                found = impossible(values.value, values.error, members, kind.range)
+                values = values._replace(is_impossible=found)
+            by_type[kind] = values
         return by_type
 
 

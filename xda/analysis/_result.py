@@ -96,6 +96,7 @@ class Result(Generic[Analysis]):
         settings = recorded_settings(attrs)
         lines = {
             "analysis": ", ".join(f"{dim}: {size}" for dim, size in self.analysis.sizes.items()),
+            "members": attrs.get("xda_members"),
             "localization": settings.get("localization"),
             "inflation": settings.get("inflation"),
             "rejected": ", ".join(summary.rejections if summary else []),

@@ -82,14 +82,22 @@ def is_plain(standardized: np.ndarray) -> bool:
     return bool(np.abs(standardized).max() <= _PLAIN)
 
 
-def impossible(value: np.ndarray, error: np.ndarray, mean: np.ndarray, known: Range) -> np.ndarray:
-    """Tell which values their quantity cannot have.
+def impossible(
+    value: np.ndarray, error: np.ndarray, members: np.ndarray, known: Range
+) -> np.ndarray:
+    """Tell which values their quantity cannot have, given H(x) on (observation, member).
 
     If the prior has such values too, the quantity is not what its name says, as with an anomaly.
     """
-    low, high = known.possible[0] - _NOISE * error, known.possible[1] + _NOISE * error
-    prior_fits = (mean >= known.possible[0] - error / 10) & (mean <= known.possible[1] + error / 10)
-    return np.asarray(((value < low) | (value > high)) & prior_fits)
+    low, high = known.possible
+    is_beyond = (value < low - _NOISE * error) | (value > high + _NOISE * error)
+    members = members[is_beyond]
+    # Models and inflation pass a limit by a little.
+    room = (error[is_beyond] + np.ptp(members, axis=1)) / 10
+    is_beyond[is_beyond] = (members.min(axis=1) >= low - room) & (
+        members.max(axis=1) <= high + room
+    )
+    return np.asarray(is_beyond)
 
 
 def screen(gather: Gather) -> list[list[Rejection]]:
@@ -245,8 +253,9 @@ def _likely_cause(absurd: Values) -> str:
             "with missing_values=."
         )
     if min(value, mean) > 0 and not 0.6 < value / mean < 1 / 0.6:
+        ratio = float(f"{value / mean:.2g}")
         return (
-            f"They are about {value / mean:.3g} times the prior, so the likely cause is another "
+            f"They are about {ratio:g} times the prior, so the likely cause is another "
             f"unit, or a code for a missing value. {units}"
         )
     return (

@@ -12,6 +12,7 @@ import xarray as xr
 
 from xda._arrays import Attributes, is_lazy
 from xda._messages import aligned_cells
+from xda.analysis._worst import strays, worst
 from xda.observations._flags import Flag, tally
 from xda.observations._join import SET
 
@@ -87,9 +88,9 @@ def types_of(obs: xr.Dataset, attrs: Attributes) -> pd.Series:
     return pd.Series(np.array(labels, object)[codes])
 
 
-def number(value: float) -> str:
-    """Write a count whole, and any other number to three digits."""
-    if isinstance(value, int | np.integer):
+def number(value: float | str) -> str:
+    """Write a count whole, and any other number to three digits. Text stays as it is."""
+    if isinstance(value, str | int | np.integer):
         return str(value)
     return "-" if math.isnan(value) else f"{value:.3g}"
 
@@ -101,6 +102,7 @@ class Summary:
     counts: dict[str, int]  # by flag
     prior: pd.DataFrame
     analysis: pd.DataFrame | None  # None while the analysis is lazy
+    worst: dict[str, pd.DataFrame]  # single observations, by the title of their list
     remarks: list[str]
 
     @classmethod
@@ -122,21 +124,24 @@ class Summary:
 
         with np.errstate(all="ignore"):  # rejected rows may hold anything
             variance = obs["error_std"].values.astype(float) ** 2
-            squares = (value - obs["prior_mean"].values) ** 2
+            innovation = value - obs["prior_mean"].values
+            standardized = innovation / np.sqrt(variance + obs["prior_spread"].values ** 2)
             columns = fit("prior") | {
                 "error_std": mean(variance) ** 0.5,
-                "chi-square": mean(squares / (variance + obs["prior_spread"].values ** 2)),
+                "chi-square": mean(standardized**2),
             }
             analysis = None if is_lazy(obs["analysis_mean"].data) else pd.DataFrame(fit("analysis"))
         counts = pd.DataFrame({"used": used, "rejected": ~used}).groupby(types, sort=False).sum()
         prior, has_static = counts.assign(**columns), "static" in recorded_settings(attrs)
         whole = prior if analysis is None else prior.join(analysis)
-        remarks = [
-            f"{name}: {remark}"
-            for name, row in whole.iterrows()
-            for remark in _remarks(row, flags[types == name], has_static)
-        ]
-        return cls(tally(flags), prior, analysis, remarks)
+        remarks = []
+        for name, row in whole.iterrows():
+            own = (types == name).to_numpy()
+            found = [*_many_lost(flags[own])]
+            if (own := own & used).any():
+                found += _misfits(row, innovation[own], standardized[own], has_static)
+            remarks += [f"{name}: {remark}" for remark in found]
+        return cls(tally(flags), prior, analysis, worst(obs, types, value, standardized), remarks)
 
     @property
     def rejections(self) -> list[str]:
@@ -152,7 +157,7 @@ class Summary:
         return {
             title: [["", *frame.columns]]
             + [[str(name), *map(number, row)] for name, *row in frame.itertuples()]
-            for title, frame in frames.items()
+            for title, frame in (frames | self.worst).items()
             if len(frame)
         }
 
@@ -164,15 +169,26 @@ class Summary:
         return lines + self.remarks
 
 
-def _remarks(row: pd.Series, flags: np.ndarray, has_static: bool) -> Iterator[str]:
-    """Say what is off for one type. The limits are wide, as neighbours' errors are correlated."""
-    count, chi_square, bias = row["used"], row["chi-square"], row["prior bias"]
+def _many_lost(flags: np.ndarray) -> Iterator[str]:
+    """Say so if many observations of one type were rejected."""
     lost = flags[~np.isin(flags, _HARMLESS)]
-    if len(lost) > count / 3:
-        reason = Flag(int(np.bincount(lost).argmax())).name.lower().replace("_", " ")
+    if len(lost) > np.count_nonzero(flags == Flag.USED) / 3:
+        reason = Flag(int(np.bincount(lost).argmax())).meaning
         yield f"{len(lost)} of {len(flags)} observations were rejected, most of them as '{reason}'."
-    if not count:
-        return
+
+
+def _misfits(
+    row: pd.Series, innovation: np.ndarray, standardized: np.ndarray, has_static: bool
+) -> Iterator[str]:
+    """Say what is off for one type. The limits are wide, as neighbours' errors are correlated."""
+    # A few bad rows are no fault of the ensemble, so the others are judged without them.
+    is_stray, count = strays(standardized), row["used"]
+    chi_square, bias = np.mean(standardized[~is_stray] ** 2), np.mean(innovation[~is_stray])
+    if row["chi-square"] > 2 * max(chi_square, 1) and not has_static:
+        yield (
+            f"{is_stray.sum()} of the {count:.0f} that were used lie much farther from the prior "
+            "than the others. Check those that are listed as far from it."
+        )
     expected, noise = math.hypot(row["prior spread"], row["error_std"]), 3 * math.sqrt(2 / count)
     if has_static:  # whose variance is in neither the spread nor the chi-square
         expected, chi_square = row["prior RMSE"], max(min(chi_square, 1), 0)

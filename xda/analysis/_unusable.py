@@ -15,9 +15,7 @@ class NoUsableObservationError(ValueError):
     @classmethod
     def of(cls, counts: np.ndarray, ranges: Sequence[str] = ()) -> Self:
         """Explain, given how many observations have each flag."""
-        reasons = ", ".join(
-            f"{counts[flag]} {flag.name.lower().replace('_', ' ')}" for flag in Flag if counts[flag]
-        )
+        reasons = ", ".join(f"{counts[flag]} {flag.meaning}" for flag in Flag if counts[flag])
         advice = (
             "Check the units, the times, and that latitude and longitude are not swapped. To get "
             "the prior back unchanged, pass allow_empty=True."

@@ -152,7 +152,8 @@ def _inflation(texts: list[str], files: ExitStack) -> object:
     kinds = {**_by_name(RTPS, RTPP, AdaptiveInflation, InnovationInflation), "AdditiveNoise": noise}
     steps = [setting(text, {**kinds, **_LOCALIZATIONS, "parametric": parametric}) for text in texts]
     for text, step in zip(texts, steps, strict=True):
-        if isinstance(step, bool) or not isinstance(step, int | float | Inflation | None):
+        is_step = step == "auto" or isinstance(step, int | float | Inflation | None)
+        if isinstance(step, bool) or not is_step:
             raise ValueError(
                 f'{text!r} is no number, nor a kind such as "RTPS(0.8)". {suggestion(text, kinds)}'
             )

@@ -63,7 +63,7 @@ SHARED: Flags = {
     "time_localization": Option("DURATION", 'as in "12 h"'),
     "inflation": Option(
         "KIND",
-        'a factor on the perturbations, or a kind, as in "RTPS(0.8)"; repeat it for several',
+        'a factor on the perturbations, auto, or a kind, as in "RTPS(0.8)"; repeat it for several',
         "repeated",
     ),
     "operator": Option(
@@ -75,6 +75,10 @@ SHARED: Flags = {
     "time_window": Option("WHEN", 'a duration, as in "6 h"; START END; or all', "several"),
     "bounds": Option("NAME=LOW:HIGH", "limits on a variable; either may be left out", "repeated"),
     "transform": Option("NAME=KIND", "update the log or the logit of a variable", "repeated"),
+    "screen": Option(
+        None, "whether to reject impossible values and gross errors (the default)", "on or off"
+    ),
+    "allow_empty": Option(None, "write the prior if no observation is usable", "switch"),
     "outlier_threshold": Option("X", "reject innovations beyond X standard deviations", type=float),
     "buddy_threshold": Option(
         "X", "reject values X standard deviations from what their neighbours predict", type=float
@@ -105,7 +109,7 @@ OWN: Flags = {
         None, "qceff: whether observations cannot pass the bounds (the default)", "on or off"
     ),
     "perturb_observations": Option(
-        None, "chef: whether each member gets noise on the observations (the default)", "on or off"
+        None, "chef: whether each member gets noise on the observations", "on or off"
     ),
     "volume": Option("LENGTH", "chef: the reach for observations, or all", type=number_or_text),
     "patch": Option("N", "chef: the side of a patch, in points", type=int),

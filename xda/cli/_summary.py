@@ -9,7 +9,8 @@ from xda.analysis._summary import Summary, recorded_settings
 def provenance(attrs: Attributes) -> list[str]:
     """Show the method, and the settings that it recorded."""
     shown = [f"  {name:<18}{value}" for name, value in recorded_settings(attrs).items()]
-    return [f"Method: {attrs.get('xda_method')}", *shown]
+    members = [f"Members: {attrs['xda_members']}"] if "xda_members" in attrs else []
+    return [f"Method: {attrs.get('xda_method')}", *shown, *members]
 
 
 def use_and_fit(observations: xr.Dataset, attrs: Attributes) -> list[str]:

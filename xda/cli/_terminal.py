@@ -99,6 +99,8 @@ def _as_flag(word: str, flags: Mapping[str, str]) -> str:
     value = rest if rest == "..." else rest.rstrip(",.;:)")
     if value.startswith("{"):
         return word
+    if value == "False":
+        return "--no-" + flags[keyword].removeprefix("--") + rest.removeprefix(value)
     written = {"": "", "True": "", "None": " none"}.get(value, f" {value}")
     return flags[keyword] + written + rest.removeprefix(value)
 

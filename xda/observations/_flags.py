@@ -26,6 +26,11 @@ class Flag(IntEnum):
     IMPOSSIBLE_VALUE = 13
     GROSS_ERROR = 14
 
+    @property
+    def meaning(self) -> str:
+        """The reason in words, such as "outside grid"."""
+        return self.name.lower().replace("_", " ")
+
 
 #: The flags of observations that were rejected for their distance from a prediction.
 SUSPECT = (Flag.OUTLIER, Flag.BUDDY_CHECK, Flag.GROSS_ERROR)

@@ -21,7 +21,7 @@ from xda.analysis._summary import Summary, corrected_values, recorded_settings, 
 from xda.conventions._registry import layout_of
 from xda.geometry._layout import Field
 from xda.io.write._datasets import checked_path
-from xda.io.write._staging import drafts_for, staged
+from xda.io.write._staging import staged
 from xda.observations._flags import Flag
 from xda.plot._axes import text
 from xda.plot._maps import draw_layer
@@ -58,7 +58,7 @@ def check_report(path: str | os.PathLike[str]) -> Path:
     if not find_spec("matplotlib"):
         raise ImportError('A report needs matplotlib: pip install "xarray-da[plot]".')
     target = Path(checked_path(path)).resolve()
-    with drafts_for([target], "HTML"):
+    with staged([target], "HTML"):
         return target
 
 
@@ -136,6 +136,7 @@ class Report:
         settings = [["keyword", "value"], *map(list, recorded_settings(attrs).items())]
         parts = [
             f"<h1>{title}</h1><p>{used} of {total} observations were used.{escape(rejected)}</p>",
+            f"<p>Members: {escape(str(attrs.get('xda_members')))}</p>" * ("xda_members" in attrs),
             *(f"<p>Localization: {escape(v)}</p>" for k, v in settings if k == "localization"),
             *verdict,
             "<h2>The fit to the observations</h2>",

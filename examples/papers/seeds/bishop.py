@@ -52,6 +52,7 @@ def error(name, length, inflation, seed, cycles=500):
             progress=False,
             localization=xda.Gaussian(length),
             inflation=inflation,
+            screen=False,
             **FILTERS[name],
         )
     except (np.linalg.LinAlgError, FloatingPointError):
@@ -88,6 +89,7 @@ def integrals(seed):
         "network": xda.make_observations(variable="u", value=0.0, error_std=0.3, x=x[::2]),
         "operator": xda.operators.Weighted(xr.DataArray(near / 41, {"x": x}, ("obs", "x"))),
         "inflation": 1.04,
+        "screen": False,
         "initial_spread": 0.3,
     }
     own |= {"members": 10, "interval": 0.05, "cycles": 300, "spin_up": 100, "progress": False}

@@ -14,7 +14,7 @@ from native import stored, write
 
 import xda
 from xda.io.write import _staging
-from xda.io.write._staging import drafts_for, staged, undo_interrupted
+from xda.io.write._staging import staged, undo_interrupted
 
 
 def at_each_step(root, monkeypatch, action, steps=("replace", "link", "unlink", "rmdir")):
@@ -120,7 +120,7 @@ def test_what_the_model_wrote_after_a_kill_is_never_undone(tmp_path, monkeypatch
 def test_the_drafts_of_a_living_writer_are_left_alone(tmp_path):
     with staged(targets(tmp_path), "netCDF") as drafts:
         put(drafts, "netCDF", "new!")
-        with drafts_for(targets(tmp_path), "netCDF"):
+        with staged(targets(tmp_path), "netCDF"):
             pass
     assert state(tmp_path, "netCDF") == AFTER
 

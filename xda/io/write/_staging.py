@@ -137,10 +137,6 @@ def staged(targets: Sequence[Path], kind: str) -> Iterator[tuple[str, ...]]:
         yield transaction.stage(targets, kind)
 
 
-#: To stage files and write none checks that they can be written.
-drafts_for = staged
-
-
 class WriteError(OSError):
     """A failure to write, which names the file that the user asked for."""
 
