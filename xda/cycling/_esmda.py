@@ -264,12 +264,16 @@ class _Run:
         }
         if method.setup and not is_first and "inflation" in settings:
             settings["inflation"] = [s for s in method.setup.options.steps if not s._inflates]
+        method = Method(method.function, settings)
+        if method.setup and not method.setup.is_adaptive:
+            keywords["previous"] = None
         state = self.state.copy()
         state.attrs = dict(self.first.attrs)  # so that the history gains one line in all
         with only_once(self._warned):
-            result = Method(method.function, settings)(state, obs, **keywords)
+            result = method(state, obs, **keywords)
         self.state = settled(result.analysis, state)
-        self.learned, self._flags = result.learned.compute(), result.observations["flag"].values
+        self.learned = self.learned.merge(result.learned.compute(), overwrite_vars=result.learned)
+        self._flags = result.observations["flag"].values
 
     def final_fit(self) -> Fit:
         """Run the model on the analysis, and compare the first run and this with the data."""
