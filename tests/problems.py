@@ -19,8 +19,7 @@ import xda
 from xda.analysis._ensemble import site_keys
 from xda.conventions._registry import layout_of
 from xda.kernels._noise import key_of, normal
-from xda.observations._network import Network
-from xda.observations._observations import Observations
+from xda.observations._network import locate
 
 FILTERS = {
     "enkf": xda.enkf,
@@ -43,7 +42,7 @@ def flat(ds):
 def unit_noise(prior, obs, seed, groups=1):
     """The centred standard noise that xda gives to these observations."""
     layout = layout_of(prior)
-    network = Network(prior, layout, Observations(obs), None, None)
+    network = locate(prior, obs)
     noise = normal(
         site_keys(network.sites, network.names), key_of("observations", seed), layout.members
     )

@@ -8,7 +8,7 @@ from problems import line, observe
 
 import xda
 from xda.cycling._seeds import derived
-from xda.observations._network import Network
+from xda.observations._stencil import Stencil
 
 MODEL = xda.models.Lorenz96()
 TIMES = 0.05 * np.arange(1, 6)
@@ -34,8 +34,8 @@ def by_hand(state, model, obs, function, **settings):
 
 @pytest.fixture
 def plans(monkeypatch):
-    made, make = [], Network.__init__
-    monkeypatch.setattr(Network, "__init__", lambda *a, **k: made.append(1) or make(*a, **k))
+    made, make = [], Stencil.__init__
+    monkeypatch.setattr(Stencil, "__init__", lambda *a, **k: made.append(1) or make(*a, **k))
     return made
 
 

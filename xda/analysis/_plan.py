@@ -26,8 +26,7 @@ from xda.localization._varying import bind_to_network, columns_used
 from xda.localization._weighting import Weighting
 from xda.observations._errors import error_correlation
 from xda.observations._flags import Flag
-from xda.observations._network import Network
-from xda.observations._observations import Observations
+from xda.observations._network import Network, locate
 from xda.quantities._ranges import ANY, range_of
 
 if TYPE_CHECKING:
@@ -89,7 +88,7 @@ class Plan:
 
         The Datasets are needed only by functions that act as operators, and for provenance.
         """
-        network = self.network if state is None else self.network.again(state, obs)
+        network = self.network if state is None else self.network.with_state(state, obs)
         return replace(self, network=network, reports=reports or self.reports)
 
     def used(self, flags: np.ndarray) -> UsedObservations:
@@ -128,7 +127,7 @@ def make_plan(
     _check_size(setup, layout)
     names = options.updated(layout)
     _warn_if_apart(layout, names)
-    network = Network(state, layout, Observations(obs), options.operator, options.time_window)
+    network = locate(state, obs, options.operator, options.time_window, layout)
     post_processing = _post_processing(setup, network, names)
     correlation = error_correlation(network.observations)
     adaptive = [one._prepare(network, method, names) for one in setup.adaptive]
@@ -208,7 +207,7 @@ def _without_unplaced(network: Network) -> Network:
     if not (unplaced.any() and horizontal_scales(layout)):
         return network
     network.require_positions()
-    return network.with_flag(unplaced, Flag.MISSING_POSITION)
+    return replace(network, flags=np.where(unplaced, np.int8(Flag.MISSING_POSITION), network.flags))
 
 
 def _warn_if_apart(layout: Layout, updated: Sequence[Hashable]) -> None:

@@ -2,11 +2,10 @@
 
 import xarray as xr
 
-from xda._settings import from_json
 from xda.analysis._analyse import as_dataset
 from xda.conventions._registry import layout_of
 from xda.observations._join import ObservationSets, as_one_set
-from xda.observations._network import Network
+from xda.observations._network import locate
 from xda.observations._observations import Observations
 from xda.observations._operators import Operator
 from xda.observations._times import TimeWindow
@@ -42,7 +41,7 @@ def predict(
     table = Observations(
         obs.drop_vars("predicted", errors="ignore") if isinstance(obs, xr.Dataset) else obs
     )
-    network = Network(state, layout, table, from_json(operator, "operator"), time_window)
+    network = locate(state, table, operator, time_window, layout)
     values = network.comparison.wrapped(network.predict(layout.arrays(state)).values)
     coords = {n: c.variable for n, c in table.dataset.coords.items() if c.dims == ("obs",)}
     coords |= {

@@ -93,7 +93,7 @@ def _off_the_ground(network: Network, ensemble: ObsEnsemble) -> Iterator[tuple[s
     weighting = ensemble.weighting
     if weighting.covariates or (weighting.vertical and network.layout.heights):
         return
-    for name, rows, heights in network.heights_above_model():
+    for name, rows, heights in network.heights_above_model:
         apart = np.nan_to_num(np.abs(heights[np.isin(rows, ensemble.used.rows)]))
         if count := np.count_nonzero(apart > _HIGH):
             message = (

@@ -11,7 +11,7 @@ from xda._arrays import Data
 from xda._progress import compute
 from xda.analysis._analyse import as_dataset
 from xda.analysis._members import Extremes, blown_up
-from xda.filters._calling import locate
+from xda.filters._calling import locate_with
 from xda.kernels._columns import FILL
 
 Forward = Callable[..., Data]
@@ -146,7 +146,7 @@ def with_predictions(
         return Predicted(obs.assign(predicted=output.variable.transpose("obs", member)))
     state = as_dataset(output, obs)
     state = state.assign_coords({member: (member, np.arange(state.sizes[member]), _MEMBER)})
-    network = locate(state, obs, settings)
+    network = locate_with(state, obs, settings)
     prediction = network.predict(network.layout.arrays(state))
     table = network.observations
     # The values are converted here, where the quantity of H(x) is known.

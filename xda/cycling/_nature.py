@@ -19,7 +19,7 @@ from xda.geometry._axes import Coordinate
 from xda.geometry._layout import Layout
 from xda.geometry._roles import member_dimension
 from xda.observations._errors import check_correlation, error_correlation, matrix_power
-from xda.observations._network import Network
+from xda.observations._network import Network, locate
 from xda.observations._observations import Observations
 from xda.observations._operators import Operator
 
@@ -161,7 +161,7 @@ class Nature:
 
     def _located(self, state: State) -> Network:
         table = Observations(self.obs)
-        return Network(state.dataset, state.layout_now(), table, self._operator, None)
+        return locate(state.dataset, table, self._operator, layout=state.layout_now())
 
     def on_model_grid(self, truth: State) -> xr.Dataset:
         """Return a true state as one state on the forecast model's grid."""
@@ -212,7 +212,7 @@ class Nature:
                     raise FloatingPointError(
                         f"The nature run blew up before {when}. Give its model a shorter step."
                     )
-                now = network if network.is_linear else network.again(states[0].dataset)
+                now = network if network.is_linear else network.with_state(states[0].dataset)
                 exact = (now.predict(stacked).values.T - now.offset) / now.scale
                 noise = self._rng.standard_normal(exact.shape)
                 if self._root is not None:

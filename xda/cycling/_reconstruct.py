@@ -29,7 +29,7 @@ from xda.cycling._epochs import Epochs, epochs_of
 from xda.cycling._schedule import Span, Times
 from xda.cycling._seeds import as_attribute, derived
 from xda.cycling._selection import Selection
-from xda.filters._calling import Method, MethodLike, locate
+from xda.filters._calling import Method, MethodLike, locate_with
 from xda.geometry._layout import Layout
 from xda.geometry._roles import identify
 from xda.observations._join import ObservationSets
@@ -238,7 +238,7 @@ class _Job:
         number = int(np.argmax([finite[rows].sum() for rows in self.rows]))
         if codes is not None:
             distinct = self.selection.observations(np.sort(np.unique(codes, return_index=True)[1]))
-            locate(self.state, distinct, self.method.settings | {"time_window": "all"})
+            locate_with(self.state, distinct, self.method.settings | {"time_window": "all"})
         if self.method.setup is None:
             attrs: dict[Hashable, object] = {"xda_method": self.method.name}
             return self, _First(self.analysis(number), attrs, False)

@@ -14,7 +14,7 @@ from xda._settings import choice, whole
 from xda.analysis._analyse import as_dataset
 from xda.analysis._plan import make_plan
 from xda.diagnostics._innovations import STATISTICS, innovation_statistics
-from xda.filters._calling import Method, MethodLike, locate
+from xda.filters._calling import Method, MethodLike, locate_with
 from xda.observations._errors import error_correlation
 from xda.observations._flags import Flag, flag_attributes, tally
 from xda.observations._join import ObservationSets
@@ -91,7 +91,7 @@ def cross_validate(
     if analyse.setup:
         network = make_plan(analyse.setup, state, table.dataset).network
     else:
-        network = locate(state, table.dataset, settings)
+        network = locate_with(state, table.dataset, settings)
     flags = network.predict(network.layout.arrays(state)).flags
     flags[~np.isfinite(table.error_std)] = Flag.MISSING_ERROR
     flags[~np.isfinite(table.value)] = Flag.MISSING_VALUE

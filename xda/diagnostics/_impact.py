@@ -25,7 +25,7 @@ from xda.localization._tapers import Taper
 from xda.localization._varying import bind_to_network
 from xda.localization._weighting import Weighting
 from xda.observations._flags import Flag
-from xda.observations._network import Network
+from xda.observations._network import Network, locate
 from xda.observations._operators import Operator
 from xda.quantities._angles import nearest_turn
 
@@ -142,7 +142,7 @@ def _in_observation_space(
         )
     operator = from_json(settings.get("operator") if operator is None else operator, "operator")
     several = len({t for f in layout.fields.values() if f.time for t in f.time.values}) > 1
-    network = Network(state, layout, table, operator, None if several else "all")
+    network = locate(state, table, operator, None if several else "all", layout)
     used = np.flatnonzero(obs["flag"].values == Flag.USED)
     predicted = network.predict(layout.arrays(state)).values[used]
     scale, mean = network.scale[used], predicted.mean(axis=1)

@@ -14,7 +14,6 @@ import xarray as xr
 
 from xda._arrays import Data, is_lazy
 from xda._messages import listed, suggestion
-from xda._settings import from_json
 from xda.analysis._analyse import as_dataset
 from xda.conventions._registry import discover, layout_of
 from xda.geometry._area import cell_areas
@@ -22,7 +21,7 @@ from xda.geometry._discover import Discovery
 from xda.geometry._masks import valid_cells
 from xda.geometry._names import reference
 from xda.geometry._roles import member_dimension
-from xda.observations._network import Network
+from xda.observations._network import locate
 from xda.observations._observations import Observations
 from xda.observations._operators import Operator
 from xda.quantities import _decoding as decoding
@@ -328,7 +327,7 @@ def at_observations(
     state, table = as_dataset(ds, obs), Observations(obs)
     table = Observations(table.dataset.drop_vars("predicted", errors="ignore"))
     layout = layout_of(state, ensemble=False)
-    network = Network(state, layout, table, from_json(operator, "operator"), time_window)
+    network = locate(state, table, operator, time_window, layout)
     prediction = network.predict(layout.arrays(state))
     predicted, value = prediction.values, network.observed(table.value, prediction)
     known = np.isfinite(value) & np.isfinite(predicted).all(axis=1)

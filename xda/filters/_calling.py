@@ -12,11 +12,9 @@ from xda.analysis._analyse import as_dataset
 from xda.analysis._fit import Fit
 from xda.analysis._result import Result
 from xda.analysis._setup import Setup
-from xda.conventions._registry import layout_of
 from xda.filters._registry import configure, find
 from xda.observations._flags import Flag
-from xda.observations._network import Network
-from xda.observations._observations import Observations
+from xda.observations._network import Network, locate
 from xda.observations._operators import Operator
 from xda.observations._times import TimeWindow
 
@@ -109,18 +107,17 @@ class Method:
         return prior.assign(variables).assign_attrs(analysis.attrs)
 
 
-def locate(state: xr.Dataset, obs: xr.Dataset, settings: Mapping[str, object]) -> Network:
+def locate_with(state: xr.Dataset, obs: xr.Dataset, settings: Mapping[str, object]) -> Network:
     """Locate observations as a filter with these keywords would."""
-    operator = cast("Operator", from_json(settings.get("operator"), "operator"))
-    window = cast("TimeWindow", settings.get("time_window"))
-    return Network(state, layout_of(state, ensemble=False), Observations(obs), operator, window)
+    operator, window = settings.get("operator"), settings.get("time_window")
+    return locate(state, obs, cast("Operator", operator), cast("TimeWindow", window))
 
 
 def fit_between(
     prior: xr.Dataset, analysis: xr.Dataset, obs: xr.Dataset, settings: Mapping[str, object]
 ) -> Fit:
     """Compare two states with the observations, located as a filter with these keywords would."""
-    network = locate(prior, obs, settings)
+    network = locate_with(prior, obs, settings)
     before, after = (network.predict(network.layout.arrays(ds)) for ds in (prior, analysis))
     table, flags = network.observations, before.flags
     flags[~np.isfinite(table.error_std)] = Flag.MISSING_ERROR

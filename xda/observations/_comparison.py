@@ -17,7 +17,7 @@ from xda.geometry._layout import Field, Layout
 from xda.geometry._parametric import PRESSURE
 from xda.geometry._rotation import UNROTATED, AxisAngles, axis_angles
 from xda.observations._flags import Flag, flags_of
-from xda.observations._locate import locate
+from xda.observations._locate import locate_in_field
 from xda.observations._observations import Observations
 from xda.observations._positions import read_positions
 from xda.observations._stencil import Stencil
@@ -59,7 +59,7 @@ class StateAtObservations(NamedTuple):
         """Interpolate a variable's ensemble mean to some rows; None if they lack its positions."""
         try:
             positions = read_positions(self.layout, self.observations, self.times, field, rows)
-            location = locate(self.layout, field, positions, self.z[rows])
+            location = locate_in_field(self.layout, field, positions, self.z[rows])
         except ValueError:
             return None
         used = flags_of(self.observations.size, location.rejections) == Flag.USED

@@ -37,7 +37,7 @@ class Location(NamedTuple):
     rejections: list[Rejection]
 
 
-def locate(
+def locate_in_field(
     layout: Layout,
     field: Field,
     positions: Positions,

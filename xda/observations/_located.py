@@ -11,7 +11,7 @@ from xda.geometry._layout import Field, Layout
 from xda.observations._comparison import Group, StateAtObservations, convert_to_derived
 from xda.observations._derive import Derived, derive, is_along_grid, not_found, turned
 from xda.observations._flags import Flag, Rejection
-from xda.observations._locate import Location, locate, top_level
+from xda.observations._locate import Location, locate_in_field, top_level
 from xda.observations._observations import Observations
 from xda.observations._operators import OneOperator, Reading, StencilOperator, Weights
 from xda.observations._periods import OverTime, Period, by_period, over_time
@@ -167,7 +167,7 @@ class _Finder:
             self._over_time[field.name] = over = over_time(at, field, self._period, rows)
             records = over.records and Interpolation(*(part[entry] for part in over.records))
         area = operator._area(at, field, positions.horizontal)
-        location = locate(
+        location = locate_in_field(
             layout, field, positions, z[entry], operator._kind, weights, area, records
         )
         horizontal = horizontal_sites(layout, observations, field, interpolated, rows)

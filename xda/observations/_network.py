@@ -1,11 +1,12 @@
 """Observations located on a state, with the operator H that predicts them.
 
-`Network` takes the observations through these steps, each of which returns a new value: read the
-positions, locate them in the state, convert the values, flag the rows, and build H.
+`locate` takes the observations through these steps, each of which returns a new value: read the
+positions, find them in the state, convert the values, flag the rows, and build H.
 """
 
-import copy
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ import xarray as xr
 
 from xda._arrays import Array, Arrays, computed, is_lazy
 from xda._messages import listed
+from xda._settings import from_json
+from xda.conventions._registry import layout_of
 from xda.geometry._layout import Layout
 from xda.geometry._space import Sites
 from xda.observations._comparison import (
@@ -24,7 +27,7 @@ from xda.observations._comparison import (
 )
 from xda.observations._derive import has_levels, is_known
 from xda.observations._flags import Flag, Rejection, flags_of, reject
-from xda.observations._join import PREDICTED_IN
+from xda.observations._join import PREDICTED_IN, ObservationSets
 from xda.observations._located import Located, locate_variable
 from xda.observations._observations import Observations
 from xda.observations._operators import (
@@ -64,84 +67,47 @@ class Prediction(NamedTuple):
     cells: np.ndarray | None
 
 
+@dataclass(frozen=True, eq=False)
 class Network:
     """Everything about a set of observations that does not depend on the state's values."""
 
-    def __init__(
-        self,
-        state: xr.Dataset,
-        layout: Layout,
-        observations: Observations,
-        operator: Operator,
-        time_window: TimeWindow,
-    ) -> None:
-        self.state, self.layout, self.observations = state, layout, observations
-        operators = _operators(layout, observations, operator)
-        times = read_times(layout, observations, time_window)
-        unplaced = np.full(observations.size, np.nan)
-        at = StateAtObservations(state, layout, observations, times, unplaced)
-        at = at._replace(observations=with_depth_from_datum(at))
-        #: Whether the observations' positions depend on the state's values.
-        self.follows_state = at.observations is not observations
-        located = [part for chosen in operators for part in locate_variable(at, *chosen)]
-        #: The variables that `Sites` counts. A derived quantity counts as the chief one it reads.
-        self.names: list[Hashable] = list(dict.fromkeys([*layout.fields, *map(_counted, located)]))
-        self.sites = _sites(observations, times, located, self.names)
-        self.times = times._replace(seconds=self.sites.t)
-        self.comparison = _compare(at._replace(times=self.times, z=self.sites.z), located)
-        self.flags = _flags(located, self.comparison, outside_window(self.times, time_window))
-        used = self.flags == Flag.USED
-        if time_window is None and times.given:
-            has_value = np.isfinite(observations.value) & np.isfinite(observations.error_std)
-            check_simultaneous(layout, self.times, used & has_value)
+    state: xr.Dataset
+    layout: Layout
+    observations: Observations
+    #: The rows of each observed variable and operator, with where they lie in the state.
+    located: Sequence[Located]
+    #: The variables that `Sites` counts. A derived quantity counts as the chief one it reads.
+    names: list[Hashable]
+    sites: Sites
+    times: Times
+    comparison: Comparison
+    flags: np.ndarray
+    stencil: Stencil
+    #: The user's functions among the operators, each with the rows that it is asked for.
+    functions: list[tuple[OperatorFunction, np.ndarray]]
+    #: Which rows bring their own H(x), and that on (observation, member) if any do.
+    precomputed: np.ndarray
+    predicted: np.ndarray | None
+    #: Whether the observations' positions depend on the state's values.
+    follows_state: bool
+    #: For each function and the units that it states, the conversion of its first result.
+    _conversions: dict[tuple[int, str | None], Conversion] = field(default_factory=dict)
 
-        combined = [(part.name, part.combination) for part in located if part.combination]
-        direct = [part.location for part in located if part.location and not part.combination]
-        self.stencil = Stencil(direct, used, [combination for _, combination in combined])
-        self._is_derived = bool(combined)
-        self._nonlinear = [name for name, one in combined if not is_linear(one.term)]
-        self._functions = _functions(located)
-        self.precomputed = np.zeros(observations.size, bool)
-        for _, rows, one in operators:
-            self.precomputed[rows] = one is None
-        self.predicted: np.ndarray | None = None
-        if self.precomputed.any():
-            given = self._by_member(
-                observations.dataset["predicted"], observations.size, "obs['predicted']"
-            )
-            self.predicted = np.asarray(given, float)
-        #: The observations' columns that the operators read, besides their positions.
-        self.columns = [
-            name
-            for part in located
-            if isinstance(part.operator, StencilOperator)
-            for name in part.operator._columns(observations)
-        ]
-        self._at_ground = [
-            (part.name, part.rows, field)
-            for part in located
-            if part.location
-            and not isinstance(part.operator, Surface)
-            and not has_levels(field := part.location.field)
-            and (is_air_temperature(field.quantity) or is_surface_pressure(field.quantity))
-        ]
-        self._heights: dict[int, np.ndarray | None] = {}
-        self._unplaced = [part.horizontal.error for part in located if part.horizontal.error]
-        #: For each function and the units that it states, the conversion of its first result.
-        self._conversions: dict[tuple[int, str | None], Conversion] = {}
-
-    def again(self, state: xr.Dataset, obs: xr.Dataset | None = None) -> "Network":
+    def with_state(self, state: xr.Dataset, obs: xr.Dataset | None = None) -> "Network":
         """Return the same network for another state on the same grid, and other observed values."""
-        network = copy.copy(self)
-        network.state = state
-        network.observations = self.observations if obs is None else Observations(obs)
-        return network
+        observations = self.observations if obs is None else Observations(obs)
+        return replace(self, state=state, observations=observations)
 
-    def with_flag(self, where: np.ndarray, flag: Flag) -> "Network":
-        """Return the same network with some more observations rejected."""
-        network = copy.copy(self)
-        network.flags = np.where(where, np.int8(flag), self.flags)
-        return network
+    @property
+    def columns(self) -> list[Hashable]:
+        """The observations' columns that the operators read, besides their positions."""
+        operators = (p.operator for p in self.located if isinstance(p.operator, StencilOperator))
+        return [name for one in operators for name in one._columns(self.observations)]
+
+    @cached_property
+    def _combined(self) -> dict[str, bool]:
+        """The quantities that are derived from several variables, and whether that is linear."""
+        return {p.name: is_linear(p.combination.term) for p in self.located if p.combination}
 
     @property
     def scale(self) -> np.ndarray:
@@ -156,77 +122,53 @@ class Network:
     @property
     def is_linear(self) -> bool:
         """Whether the stencil's matrix is all of H."""
-        return self.predicted is None and not self._functions and not self._nonlinear
+        return self.predicted is None and not self.functions and all(self._combined.values())
 
     def require_linear(self, user: str) -> None:
         """Raise unless the stencil's matrix is all of H."""
-        if self._nonlinear:
+        if nonlinear := [name for name, linear in self._combined.items() if not linear]:
             raise ValueError(
-                f"{user} needs a linear operator, and {listed(dict.fromkeys(self._nonlinear))} is "
+                f"{user} needs a linear operator, and {listed(nonlinear)} is "
                 "no linear function of the state. Use letkf, enkf or ensrf, or convert the "
                 "observations to what the state holds, such as components for a speed."
             )
         if not self.is_linear:
-            found = (
-                "a function as operator=" if self._functions else "the observations' 'predicted'"
-            )
+            found = "a function as operator=" if self.functions else "the observations' 'predicted'"
             raise ValueError(
                 f"{user} needs a linear operator, and cannot use {found}. Use one from "
                 "xda.operators; to observe a function of the state, add it to the Dataset "
                 "as a variable."
             )
 
-    def heights_above_model(self) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
-        """Yield the variable, the rows and the stations' heights above the model's ground.
+    @cached_property
+    def heights_above_model(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
+        """The variable, the rows and the stations' heights above the model's ground.
 
         These are the temperatures and pressures that are compared without `Surface`.
         """
-        for number, (name, rows, field) in enumerate(self._at_ground):
-            if number not in self._heights:
-                found = height_above_model(self.state, self.layout, self.observations, field)
-                self._heights[number] = found
-            if (heights := self._heights[number]) is not None:
-                yield name, rows, heights[rows]
+        found = []
+        for part in self.located:
+            if not part.location or isinstance(part.operator, Surface):
+                continue
+            one = part.location.field
+            if has_levels(one) or not (
+                is_air_temperature(one.quantity) or is_surface_pressure(one.quantity)
+            ):
+                continue
+            heights = height_above_model(self.state, self.layout, self.observations, one)
+            if heights is not None:
+                found.append((part.name, part.rows, heights[part.rows]))
+        return found
 
     def require_positions(self) -> None:
         """Raise if some observations could not be placed horizontally."""
-        if self._unplaced:
-            raise self._unplaced[-1]
+        for part in reversed(self.located):
+            if part.horizontal.error:
+                raise part.horizontal.error
 
     def observed(self, values: np.ndarray, prediction: Prediction) -> np.ndarray:
         """Return the observed values as they are compared with H(x), in its units."""
         return self.comparison.observed(values, prediction.values)
-
-    def _by_member(self, predicted: object, count: int, what: str) -> Array:
-        """Return H(x) on (observation, member), with the members matched by label."""
-        member, size = self.layout.member, self.layout.members
-        dims = [dim for dim in getattr(predicted, "dims", ()) if dim != "obs"]
-        if (
-            not isinstance(predicted, xr.DataArray)
-            or len(dims) != 1
-            or predicted.sizes.get("obs") != count
-        ):
-            found = (
-                dict(predicted.sizes) if hasattr(predicted, "sizes") else type(predicted).__name__
-            )
-            raise ValueError(
-                f"{what} is {found}. It must be a DataArray on (obs: {count}, {member}: {size})."
-            )
-        values: Array = predicted.transpose("obs", dims[0]).data
-        theirs, ours = predicted.indexes.get(dims[0]), self.state.indexes.get(member)
-        if theirs is not None and ours is not None and not theirs.equals(ours):
-            if not theirs.is_unique or (index := theirs.get_indexer(ours)).min() < 0:
-                raise ValueError(
-                    f"{what} has the members {listed(theirs)}, and the ensemble {listed(ours)}. "
-                    "Label them alike, or drop the labels to match by position: "
-                    f".drop_vars({dims[0]!r})."
-                )
-            return values[:, index]
-        if values.shape[1] != size:
-            raise ValueError(
-                f"{what} has {values.shape[1]} members, and the ensemble {size}. Give one for each."
-            )
-        return values
 
     def evaluate(
         self, function: OperatorFunction, arrays: Arrays, rows: np.ndarray, eager: bool
@@ -236,7 +178,7 @@ class Network:
             name: self.layout.variable(self.state, name, array) for name, array in arrays.items()
         }
         result = function(self.state.assign(variables), self.observations.dataset.isel(obs=rows))
-        values = self._by_member(result, len(rows), "What operator= returned")
+        values = _by_member(result, self.state, self.layout, len(rows), "What operator= returned")
         if eager or not is_lazy(values):
             values = np.asarray(values, float)
         if (key := (id(function), units_of(result))) not in self._conversions:
@@ -245,12 +187,6 @@ class Network:
         scale, offset, _ = self._conversions[key]
         converted: Array = values * scale + offset
         return converted
-
-    @property
-    def functions(self) -> list[tuple[OperatorFunction, np.ndarray]]:
-        """Each of the user's operators, with the rows that it is asked for."""
-        pairs = [(f, rows[self.flags[rows] == Flag.USED]) for f, rows in self._functions]
-        return [(function, rows) for function, rows in pairs if len(rows)]
 
     def predict(
         self, arrays: Arrays, predicted: np.ndarray | None = None, cells: np.ndarray | None = None
@@ -271,11 +207,95 @@ class Network:
             values[self.precomputed] = given[self.precomputed]
         for function, rows in self.functions:
             values[rows] = self.evaluate(function, arrays, rows, eager=True)
-        if self._is_derived or not self.is_linear:
+        if self._combined or not self.is_linear:
             reject(flags, ~np.isfinite(values).all(axis=1), Flag.NO_PREDICTION)
         if flags.any():
             values[flags != Flag.USED] = np.nan
         return Prediction(self.comparison.continuous(values), flags, cells)
+
+
+def locate(
+    state: xr.Dataset,
+    obs: ObservationSets | Observations,
+    operator: Operator = None,
+    time_window: TimeWindow = None,
+    layout: Layout | None = None,
+) -> Network:
+    """Find the observations in a state, and build the operator H that predicts them."""
+    layout = layout or layout_of(state, ensemble=False)
+    observations = obs if isinstance(obs, Observations) else Observations(obs)
+    operators = _operators(layout, observations, from_json(operator, "operator"))
+    times = read_times(layout, observations, time_window)
+    at = StateAtObservations(state, layout, observations, times, np.full(observations.size, np.nan))
+    at = at._replace(observations=with_depth_from_datum(at))
+    located = [part for chosen in operators for part in locate_variable(at, *chosen)]
+
+    names: list[Hashable] = list(dict.fromkeys([*layout.fields, *map(_counted, located)]))
+    sites = _sites(observations, times, located, names)
+    times = times._replace(seconds=sites.t)
+    comparison = _compare(at._replace(times=times, z=sites.z), located)
+    flags = _flags(located, comparison, outside_window(times, time_window))
+    used = flags == Flag.USED
+    if time_window is None and times.given:
+        has_value = np.isfinite(observations.value) & np.isfinite(observations.error_std)
+        check_simultaneous(layout, times, used & has_value)
+
+    direct = [part.location for part in located if part.location and not part.combination]
+    stencil = Stencil(direct, used, [part.combination for part in located if part.combination])
+    precomputed, predicted = np.zeros(observations.size, bool), None
+    for _, rows, one in operators:
+        precomputed[rows] = one is None
+    if precomputed.any():
+        given, size = observations.dataset["predicted"], observations.size
+        predicted = np.asarray(_by_member(given, state, layout, size, "obs['predicted']"), float)
+    return Network(
+        state=state,
+        layout=layout,
+        observations=observations,
+        located=located,
+        names=names,
+        sites=sites,
+        times=times,
+        comparison=comparison,
+        flags=flags,
+        stencil=stencil,
+        functions=_functions(located, used),
+        precomputed=precomputed,
+        predicted=predicted,
+        follows_state=at.observations is not observations,
+    )
+
+
+def _by_member(
+    predicted: object, state: xr.Dataset, layout: Layout, count: int, what: str
+) -> Array:
+    """Return H(x) on (observation, member), with the members matched by label."""
+    member, size = layout.member, layout.members
+    dims = [dim for dim in getattr(predicted, "dims", ()) if dim != "obs"]
+    if (
+        not isinstance(predicted, xr.DataArray)
+        or len(dims) != 1
+        or predicted.sizes.get("obs") != count
+    ):
+        found = dict(predicted.sizes) if hasattr(predicted, "sizes") else type(predicted).__name__
+        raise ValueError(
+            f"{what} is {found}. It must be a DataArray on (obs: {count}, {member}: {size})."
+        )
+    values: Array = predicted.transpose("obs", dims[0]).data
+    theirs, ours = predicted.indexes.get(dims[0]), state.indexes.get(member)
+    if theirs is not None and ours is not None and not theirs.equals(ours):
+        if not theirs.is_unique or (index := theirs.get_indexer(ours)).min() < 0:
+            raise ValueError(
+                f"{what} has the members {listed(theirs)}, and the ensemble {listed(ours)}. "
+                "Label them alike, or drop the labels to match by position: "
+                f".drop_vars({dims[0]!r})."
+            )
+        return values[:, index]
+    if values.shape[1] != size:
+        raise ValueError(
+            f"{what} has {values.shape[1]} members, and the ensemble {size}. Give one for each."
+        )
+    return values
 
 
 def _operators(
@@ -367,14 +387,17 @@ def _flags(
     return flags_of(comparison.observations.size, rejections)
 
 
-def _functions(located: Sequence[Located]) -> list[tuple[OperatorFunction, np.ndarray]]:
-    """Pair each of the user's functions with the rows of all the variables that it is given for."""
+def _functions(
+    located: Sequence[Located], used: np.ndarray
+) -> list[tuple[OperatorFunction, np.ndarray]]:
+    """Pair each of the user's functions with the used rows of the variables that it is for."""
     functions = {
         id(part.operator): part.operator
         for part in located
         if part.operator is not None and not isinstance(part.operator, StencilOperator)
     }
-    return [
+    pairs = [
         (function, np.sort(np.concatenate([p.rows for p in located if p.operator is function])))
         for function in functions.values()
     ]
+    return [(function, rows[used[rows]]) for function, rows in pairs if used[rows].any()]

@@ -15,7 +15,7 @@ from xda.geometry._layout import Field
 from xda.geometry._scales import in_scale_heights
 from xda.geometry._space import Sites, on_scale
 from xda.observations._flags import Flag
-from xda.observations._network import Network
+from xda.observations._network import locate
 from xda.observations._observations import Observations
 from xda.plot._axes import Style, text
 from xda.quantities._conversion import convert
@@ -170,7 +170,7 @@ def _located(table: Observations, state: xr.Dataset) -> Sites | None:
     for window in (None, "all"):  # a state with several times takes no window
         # The analysis has given any warnings.
         with suppress(ValueError), warnings.catch_warnings(action="ignore"):
-            return Network(state, layout, table, None, window).sites
+            return locate(state, table, None, window, layout).sites
     return None
 
 
