@@ -1,4 +1,4 @@
-"""``ds.da``: xda's functions as methods. It only forwards."""
+"""xda's functions as methods: ``ds.da``, and `Result.report`. They only forward."""
 
 import functools
 import inspect
@@ -11,6 +11,7 @@ import xarray as xr
 from xda._extensions import load_extensions
 from xda._messages import suggestion
 from xda.analysis._predict import predict
+from xda.analysis._result import Result
 from xda.diagnostics._describe import describe
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
@@ -26,6 +27,7 @@ from xda.filters._registry import FILTERS
 from xda.geometry._roles import identify
 from xda.io.write._datasets import write_netcdf, write_zarr
 from xda.io.write._restarts import write_restarts
+from xda.plot._report import write_report
 
 P = ParamSpec("P")
 R = TypeVar("R")
@@ -77,3 +79,6 @@ class Accessor:
     to_netcdf = _method(write_netcdf)
     to_zarr = _method(write_zarr)
     to_restarts = _method(write_restarts)
+
+
+Result.report = write_report

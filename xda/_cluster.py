@@ -4,7 +4,7 @@ import hashlib
 import pickle
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from functools import cache, partial
 from typing import TYPE_CHECKING, TypeVar
 
@@ -24,6 +24,8 @@ _PIECE = 8_000_000
 _lock = threading.Lock()
 _in_flight = 0
 _before: list[int] = []
+_this_thread = threading.local()
+_ALREADY = nullcontext()
 
 
 @cache
@@ -44,9 +46,13 @@ def _set_threads(counts: list[int]) -> None:
         release(force=True)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
+def one_blas_thread() -> AbstractContextManager[None]:
     """Limit BLAS to one thread. All threads share the setting, so the last to leave restores it."""
+    return _ALREADY if getattr(_this_thread, "is_limited", False) else _limited()
+
+
+@contextmanager
+def _limited() -> Iterator[None]:
     global _in_flight
     with _lock:
         counts = [library.get_num_threads() for library in _blas()]
@@ -55,9 +61,11 @@ def one_blas_thread() -> Iterator[None]:
         if any(count != 1 for count in counts):  # in some libraries each thread has its own
             _set_threads([1] * len(counts))
         _in_flight += 1
+    _this_thread.is_limited = True
     try:
         yield
     finally:
+        _this_thread.is_limited = False
         with _lock:
             _in_flight -= 1
             if not _in_flight:

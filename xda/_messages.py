@@ -2,13 +2,12 @@
 
 import difflib
 import html
+import inspect
 import os
-import sys
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from types import FrameType
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 _collected: ContextVar[list[str]] = ContextVar("collected")
@@ -68,7 +67,7 @@ def warn(message: str) -> None:
     if (messages := _collected.get(None)) is not None:
         messages.append(message)
         return
-    frame: FrameType | None = sys._getframe()
+    frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

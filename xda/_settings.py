@@ -1,7 +1,10 @@
 """Settings as frozen dataclasses, and their way to JSON and back."""
 
 import dataclasses
+import inspect
 import math
+import re
+import secrets
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
 from typing import ClassVar, TypeAlias, TypeVar, cast
@@ -11,26 +14,27 @@ import numpy as np
 T = TypeVar("T")
 Json: TypeAlias = "Mapping[str, Json] | Sequence[Json] | str | float | None"
 
+_TYPES: dict[str, type] = {}  # by the name under which each is recorded
+
 
 class Setting:
     """Base of the objects that users pass as keywords."""
 
-    _types: ClassVar[dict[str, type]] = {}
-
-    _recorded_as: ClassVar[str]
+    #: The name under which the provenance records it.
+    recorded_as: ClassVar[str]
     #: The word by which users ask for it, if they do not name its class.
-    _written_as: ClassVar[str] = ""
+    written_as: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
         # A user's class must not be recorded as another that has the same name.
         name, count = cls.__name__, 1
-        while Setting._types.setdefault(name, cls) is not cls:
+        while _TYPES.setdefault(name, cls) is not cls:
             count += 1
             name = f"{cls.__name__} {count}"
-        cls._recorded_as = name
+        cls.recorded_as = name
 
-    def _given(self) -> dict[str, object]:
-        """The arguments that rebuild this object."""
+    def arguments(self) -> dict[str, object]:
+        """Return the arguments that rebuild this object."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return {field.name: getattr(self, field.name) for field in fields}
 
@@ -40,11 +44,11 @@ class Setting:
             object.__setattr__(self, name, value)
 
     def __repr__(self) -> str:
-        if self._written_as:
-            return repr(self._written_as)
+        if self.written_as:
+            return repr(self.written_as)
         shown = [
             f"{name}=<{type(value).__name__}>" if hasattr(value, "dims") else f"{name}={value!r}"
-            for name, value in self._given().items()
+            for name, value in self.arguments().items()
             if value is not None
         ]
         return f"{type(self).__name__}({', '.join(shown)})"
@@ -52,15 +56,15 @@ class Setting:
 
 def to_json(value: object) -> Json:
     """Describe a setting by lists, dicts, text and numbers. Data and code get a reference."""
-    if isinstance(value, Setting) and value._written_as:
-        return value._written_as
+    if isinstance(value, Setting) and value.written_as:
+        return value.written_as
     if isinstance(value, Setting):
         fields = getattr(value, "__dataclass_fields__", ())
         if any(not name.startswith("_") and name not in fields for name in vars(value)):
             # A subclass has attributes of its own, without which the record would mislead.
-            return {"type": "reference", "to": value._recorded_as}
-        given = {name: to_json(item) for name, item in value._given().items()}
-        return {"type": value._recorded_as, **given}
+            return {"type": "reference", "to": value.recorded_as}
+        given = {name: to_json(item) for name, item in value.arguments().items()}
+        return {"type": value.recorded_as, **given}
     if hasattr(value, "dims"):
         from dask.base import tokenize
 
@@ -100,9 +104,9 @@ def _rebuilt(value: object, keyword: str) -> object:
             f"{keyword}= was recorded only by reference ({value['to']}). Pass it again."
         )
     items = {key: _rebuilt(item, keyword) for key, item in value.items()}
-    if isinstance(kind, str) and kind in Setting._types:
+    if isinstance(kind, str) and kind in _TYPES:
         del items["type"]
-        return Setting._types[kind](**items)
+        return _TYPES[kind](**items)
     return items
 
 
@@ -143,3 +147,19 @@ def choice(name: str, value: object, choices: tuple[str, ...]) -> str:
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name}={value!r} will not do. Give {' or '.join(map(repr, choices))}.")
     return value
+
+
+def seed_from(given: object) -> int:
+    """Check the keyword ``seed``, or draw one. Its 53 bits pass unharmed through any JSON."""
+    return secrets.randbits(53) if given is None else whole("seed", given, 0)
+
+
+def as_attribute(seed: int) -> int | str:
+    """Return a seed in a form that netCDF can hold."""
+    return seed if seed < 2**63 else str(seed)
+
+
+def described_keywords(owner: object) -> dict[str, tuple[str, str]]:
+    """Return the type and the description of each keyword in a numpydoc docstring."""
+    entries = re.findall(r"(?m)^(\w+) : (.*)\n((?:    .*\n?)*)", inspect.getdoc(owner) or "")
+    return {name: (kind, text.rstrip()) for name, kind, text in entries}

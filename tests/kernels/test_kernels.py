@@ -153,7 +153,7 @@ def test_cell_weights_give_back_the_position(rng):
     cells = np.array([[n, n + 1, n + 5, n + 4] for n in range(11) if n % 4 < 3])
     at = np.vstack([rng.uniform(0.2, 2.8, (8, 2)), [[9.0, 9.0]]])
     nodes, targets = (
-        _containing.Places(np.pad(p, ((0, 0), (0, 1))), np.ascontiguousarray(p))
+        _containing.NodePositions(np.pad(p, ((0, 0), (0, 1))), np.ascontiguousarray(p))
         for p in (chart, at)
     )
     boxes = _containing.bound(cells, nodes, 0.0, 0.0)

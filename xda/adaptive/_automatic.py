@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xda._traits import Traits
 from xda.adaptive._regions import regions
 from xda.adaptive._shuffles import level_scales, point_scales, shuffled_members
-from xda.adaptive._supports import Sample, Search, Supports, horizontal_ladder, vertical_ladder
+from xda.adaptive._supports import Lengths, Sample, TaperSearch, horizontal_ladder, vertical_ladder
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive, AdaptiveLocalization, Filter
 from xda.analysis._increments import Notes, Update
@@ -45,22 +46,19 @@ _LONGER_IN_CYCLING = 1.5
 class AutomaticLocalization(AdaptiveLocalization):
     """What ``localization="auto"`` stands for."""
 
+    traits = Traits(learning=True)
+
     def __str__(self) -> str:
         return "auto"
 
-    @property
-    def _remembers(self) -> bool:
-        """False: it carries a length on, to which seeing an observation twice does no harm."""
-        return False
-
-    def _prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
+    def prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
         return _Chooser(network, method, updated)
 
 
 class _Choice(NamedTuple):
     """Some supports, and the number and the types of the observations that they were chosen for."""
 
-    supports: Supports
+    supports: Lengths
     observations: int
     types: tuple[str, ...]
 
@@ -68,9 +66,7 @@ class _Choice(NamedTuple):
 @lru_cache(maxsize=16)
 def _parsed(text: str) -> _Choice:
     (horizontal, vertical, multiples), count, types = json.loads(text)
-    return _Choice(
-        Supports(horizontal, vertical, tuple(map(tuple, multiples))), count, tuple(types)
-    )
+    return _Choice(Lengths(horizontal, vertical, tuple(map(tuple, multiples))), count, tuple(types))
 
 
 def _recalled(previous: Learned) -> tuple[int, _Choice | None]:
@@ -85,12 +81,12 @@ class _Chooser(Adaptive):
 
     def __init__(self, network: Network, method: Filter, updated: list[Hashable]) -> None:
         self._method, self._updated = method, updated
-        self._solves = not (method.tapers_errors or method._is_serial)
+        self._solves = not (method.tapers_errors or method.traits.serial)
         self._types = tuple(map(type_label, network.observations.variables))
         # The same choice gives the same object, by which neighbours are kept between cycles.
-        self._bound: dict[Supports, tuple[Localization | None, Weighting, str]] = {}
+        self._bound: dict[Lengths, tuple[Localization | None, Weighting, str]] = {}
 
-    def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
+    def adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         number, choice = _recalled(ensemble.prior.previous)
         if choice is None or not self._suits(choice, len(ensemble.d)):
             choice = self._chosen(ensemble, None, is_cycled=number > 0)
@@ -119,7 +115,7 @@ class _Chooser(Adaptive):
         )
 
     def _bind(
-        self, supports: Supports, ensemble: ObsEnsemble, levelled: Sequence[Field], note: str
+        self, supports: Lengths, ensemble: ObsEnsemble, levelled: Sequence[Field], note: str
     ) -> None:
         stated = _stated(ensemble.layout, levelled, supports, self._types)
         self._bound[supports] = (
@@ -133,7 +129,7 @@ class _Chooser(Adaptive):
         layout, across = ensemble.layout, _horizontal_scales(ensemble, self._updated)
         levelled, note = _levelled(ensemble, self._solves)
         up = level_scales(layout, levelled) if levelled else None
-        supports = Supports()
+        supports = Lengths()
         if across or up:
             search, radius = self._search(ensemble, levelled)
             longest = self._longest(layout, across)
@@ -166,7 +162,9 @@ class _Chooser(Adaptive):
             5 * across.extent, 0.995 * (np.pi * EARTH_RADIUS if space.geographic else period)
         )
 
-    def _search(self, ensemble: ObsEnsemble, levelled: Sequence[Field]) -> tuple[Search, float]:
+    def _search(
+        self, ensemble: ObsEnsemble, levelled: Sequence[Field]
+    ) -> tuple[TaperSearch, float]:
         """Return a search on some regions, and the longest support that they can judge."""
         layout, tapers_errors = ensemble.layout, self._method.tapers_errors
         # A variable without the position that is tapered says nothing about the taper's length.
@@ -190,10 +188,10 @@ class _Chooser(Adaptive):
             samples.append(Sample(trial, horizontal, vertical, types[rows]))
         score = Trial.tapering_covariances if self._solves else Trial.tapering_serially
         radius = min(region.radius for region in found) * (1.5 if tapers_errors else 2.5)
-        return Search(samples, Trial.tapering_errors if tapers_errors else score), radius
+        return TaperSearch(samples, Trial.tapering_errors if tapers_errors else score), radius
 
 
-def _cycled(found: Supports, earlier: Supports | None, longest: float) -> Supports:
+def _cycled(found: Lengths, earlier: Lengths | None, longest: float) -> Lengths:
     """Lengthen one analysis's horizontal support, and average it with the earlier one."""
     horizontal = min(found.horizontal * _LONGER_IN_CYCLING, longest)
     if earlier is not None:
@@ -201,7 +199,7 @@ def _cycled(found: Supports, earlier: Supports | None, longest: float) -> Suppor
             return found
         horizontal = math.sqrt(horizontal * min(earlier.horizontal, longest))
     multiples = tuple((name, min(one, longest / horizontal)) for name, one in found.multiples)
-    return Supports(horizontal, found.vertical, multiples)
+    return Lengths(horizontal, found.vertical, multiples)
 
 
 def _horizontal_scales(ensemble: ObsEnsemble, updated: Sequence[Hashable]) -> Scales | None:
@@ -259,7 +257,7 @@ def _levelled(ensemble: ObsEnsemble, solves: bool) -> tuple[list[Field], str]:
         # A vertical taper would weaken these observations, which cross-validation does not show.
         return [], "vertical: all, because some observations have no level"
     try:
-        stated = as_localization(_stated(layout, fields, Supports(vertical=up.extent)))
+        stated = as_localization(_stated(layout, fields, Lengths(vertical=up.extent)))
         bind(stated, layout, ensemble.network.names)
     except ValueError as error:
         raise ValueError(
@@ -277,7 +275,7 @@ def _levels(layout: Layout, levelled: Sequence[Field], sites: Sites) -> np.ndarr
 
 
 def _stated(
-    layout: Layout, levelled: Sequence[Field], supports: Supports, types: Sequence[str] = ()
+    layout: Layout, levelled: Sequence[Field], supports: Lengths, types: Sequence[str] = ()
 ) -> Localization | None:
     """Write supports as the user would, to three digits."""
 

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Array, is_lazy
+from xda._traits import Traits
 from xda.adaptive._inflation import FACTORS, AdaptiveInflation, innovations_rule
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive
@@ -51,7 +52,7 @@ _MEANINGS = (
 
 
 @dataclass(frozen=True, repr=False)
-class AutomaticInflation(Inflation, Adaptive):
+class AutomaticInflation(Adaptive, Inflation):
     """A factor on the variance of each state value, learned from the innovations around it.
 
     An observation counts for a value by γ², with γ as in `AdaptiveInflation`. The factor has two
@@ -64,22 +65,22 @@ class AutomaticInflation(Inflation, Adaptive):
     it keeps a share of its first one.
     """
 
-    _written_as = "auto"
-    _learns_in_steps = True
+    written_as = "auto"
+    traits = Traits(learning=True)
 
-    def _check(self, steps: Sequence[Inflation], has_predicted: bool) -> None:
+    def check_beside(self, steps: Sequence[Inflation], has_predicted: bool) -> None:
         if sum(isinstance(step, AutomaticInflation | AdaptiveInflation) for step in steps) > 1:
             raise ValueError('inflation= has "auto" beside another adaptive inflation. Give one.')
-        super()._check(steps, has_predicted)
+        super().check_beside(steps, has_predicted)
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
         arrays = dict(prior.arrays)
         for name, field in prior.layout.fields.items():
             if (factor := _recalled(prior, field, "inflation")) is not None:
                 arrays[name] = stretch(arrays[name], np.sqrt(factor))
         return prior._replace(arrays=arrays)
 
-    def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
+    def adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         """Sum the misfits in the state pass, and hold the spread of the parameters there."""
         prior, zeros, kept, before = ensemble.prior, {}, {}, {}
         for name, field in prior.layout.fields.items():
@@ -91,7 +92,7 @@ class AutomaticInflation(Inflation, Adaptive):
                 floor = np.maximum(_FLOOR * old.memory.first_spread, 0.5 if field.integers else 0)
                 share = _ratio(floor, _spread(prior.arrays[name]))
                 kept[name] = old.is_parameter * np.minimum(share, 1)
-        stated = ensemble._with_errors_times(prior.step.error_inflation**-0.5)
+        stated = ensemble.with_errors_times(prior.step.error_inflation**-0.5)
         rules = {FACTORS: innovations_rule(stated, None)}
         inputs = {FACTORS: zeros, KEPT_SPREAD: kept}
         return ensemble, Update(rules, inputs, learners=(partial(_learned, ensemble, before),))

@@ -12,7 +12,7 @@ from xda._messages import listed, suggestion
 from xda._settings import Setting, number
 from xda.adaptive._bias_solver import bias_step
 from xda.analysis._ensemble import ObsEnsemble
-from xda.analysis._filter import Adaptive, Filter
+from xda.analysis._filter import Adaptive, AdaptiveBias, Filter
 from xda.analysis._increments import Update
 from xda.inflation._base import Learned
 from xda.localization._localization import type_label
@@ -29,7 +29,7 @@ Key = tuple[str, str, str]
 
 
 @dataclass(frozen=True, repr=False)
-class BiasCorrection(Setting, Adaptive):
+class BiasCorrection(Setting, AdaptiveBias):
     """Estimate the bias of each group of observations, and subtract it from their values.
 
     The bias is a constant, plus a slope times each predictor. With those in A, the coefficients
@@ -75,13 +75,13 @@ class BiasCorrection(Setting, Adaptive):
         self._set(predictors=predictors, anchors=tuple(map(type_label, anchors)))
 
     @property
-    def _columns(self) -> list[Hashable]:
+    def columns(self) -> list[Hashable]:
         return [self.by, *self.predictors]
 
     def _labels(self, observations: Observations) -> tuple[np.ndarray, list[str]]:
         """Return a code for each observation's group, and the distinct labels."""
         columns = observations.dataset.variables
-        for name in (name for name in self._columns if name not in columns):
+        for name in (name for name in self.columns if name not in columns):
             raise ValueError(
                 f"BiasCorrection needs {name!r}, which is not a column of the observations. "
                 f"{suggestion(name, columns)}"
@@ -89,11 +89,11 @@ class BiasCorrection(Setting, Adaptive):
         codes, values = pd.factorize(observations.column(self.by).values, use_na_sentinel=False)
         return codes, [type_label(value) for value in values]
 
-    def _check_observations(self, obs: xr.Dataset) -> None:
+    def check_observations(self, obs: xr.Dataset) -> None:
         wanted = [
-            n for n in ("value", "error_std", "variable", *self._columns) if n in obs.variables
+            n for n in ("value", "error_std", "variable", *self.columns) if n in obs.variables
         ]
-        observations = Observations(obs[wanted] if set(self._columns) <= set(wanted) else obs)
+        observations = Observations(obs[wanted] if set(self.columns) <= set(wanted) else obs)
         labels = dict.fromkeys(self._labels(observations)[1])
         for anchor in (anchor for anchor in self.anchors if labels and anchor not in labels):
             raise ValueError(
@@ -101,9 +101,9 @@ class BiasCorrection(Setting, Adaptive):
                 f"{suggestion(anchor, labels)}"
             )
 
-    def _prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
+    def prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
         observations = network.observations
-        A = np.ones((observations.size, len(self._columns)))
+        A = np.ones((observations.size, len(self.columns)))
         if not observations.size:
             return _Estimator(self, method, [], np.empty(0, int), A)
         (codes, labels), (units, words) = self._labels(observations), observations.units
@@ -132,7 +132,7 @@ class _Known(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Estimator(Adaptive):
+class _Estimator(AdaptiveBias):
     """A bias correction for one set of observations."""
 
     setting: BiasCorrection
@@ -167,23 +167,24 @@ class _Estimator(Adaptive):
         )
         return known, np.array([places[key] for key in self.keys], int)[self.group]
 
-    def _bias(self, learned: Learned) -> np.ndarray:
+    def bias(self, learned: Learned) -> np.ndarray:
+        """Return what to subtract from each observed value."""
         known, place = self._recalled(learned)
         return np.asarray((self.A * known.coefficients[place]).sum(axis=1))
 
-    def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
+    def adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         """Improve the coefficients, and take the rest of the bias from the innovations."""
         known, place = self._recalled(ensemble.prior.previous)
-        rows, among = ensemble.used.rows, self.method._covariance(ensemble)
+        rows, covariance = ensemble.used.rows, self.method.prior_covariance(ensemble)
         A = self.A[rows] * (ensemble.network.scale[rows] / ensemble.error)[:, None]
         # Only the groups that are present change.
         present, group, counts = np.unique(place[rows], return_inverse=True, return_counts=True)
         remembered = known.precision[present] * (1 - 1 / self.setting.cycles)
         # The first guess is worth a share of one observation, whatever the predictors' scales.
         guess = np.zeros_like(remembered)
-        weight = 1 / (_FIRST_GUESS**2 * (1 + self.method._variances(ensemble)) * counts[group])
+        weight = 1 / (_FIRST_GUESS**2 * (1 + covariance.variances()) * counts[group])
         np.add.at(guess, group, weight[:, None, None] * A[:, :, None] * A[:, None, :])
-        step, own = bias_step(ensemble, among, A, group, remembered + guess)
+        step, own = bias_step(covariance, A, group, remembered + guess)
         known.coefficients[present] += step
         known.precision[present] = remembered + own
         learned = self._labelled(known)

@@ -10,14 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda.analysis._ensemble import ObsEnsemble
-from xda.analysis._patches import CovarianceAmong, innovation_covariance, patches
+from xda.analysis._patches import PriorCovariance, innovation_covariance, patches
 
 _TOLERANCE = 1e-9
 _RIDGE = 1e-10  # of the diagonal, for predictors that a group's observations cannot tell apart
 
 
-class _Rows(NamedTuple):
+class _WhitenedRows(NamedTuple):
     """What the core of a patch says beyond its neighbours, with errors that are white."""
 
     groups: np.ndarray
@@ -26,23 +25,23 @@ class _Rows(NamedTuple):
 
 
 def _whitened(
-    ensemble: ObsEnsemble, among: CovarianceAmong, A: np.ndarray, group: np.ndarray
-) -> Iterator[_Rows]:
+    covariance: PriorCovariance, A: np.ndarray, group: np.ndarray
+) -> Iterator[_WhitenedRows]:
     """Yield the rows of S^−½ A and S^−½ d. With one patch they are exact."""
     from scipy.linalg import cholesky, solve_triangular
 
+    ensemble = covariance.ensemble
     for rows, neighbours in patches(ensemble, ensemble.used.sites.variable[: len(A)]):
         groups, local = np.unique(group[rows], return_inverse=True)
         design = np.zeros((len(rows), len(groups), A.shape[1]))
         design[np.arange(len(rows)), local] = A[rows]
-        root = cholesky(innovation_covariance(ensemble, among, rows))
+        root = cholesky(innovation_covariance(covariance, rows))
         white = solve_triangular(root, np.eye(len(rows))[:, neighbours:]).T
-        yield _Rows(groups, white @ design.reshape(len(rows), -1), white @ ensemble.d[rows])
+        yield _WhitenedRows(groups, white @ design.reshape(len(rows), -1), white @ ensemble.d[rows])
 
 
 def bias_step(
-    ensemble: ObsEnsemble,
-    among: CovarianceAmong,
+    covariance: PriorCovariance,
     A: np.ndarray,
     group: np.ndarray,
     precision: np.ndarray,
@@ -53,7 +52,7 @@ def bias_step(
     """
     from scipy.sparse.linalg import LinearOperator, cg
 
-    parts, size = list(_whitened(ensemble, among, A, group)), A.shape[1]
+    parts, size = list(_whitened(covariance, A, group)), A.shape[1]
     right, own = np.zeros(precision.shape[:2]), np.zeros(precision.shape)
     for groups, rows, d in parts:
         by_group = rows.reshape(len(d), -1, size)

@@ -31,7 +31,7 @@ FACTORS = StateInput("inflation")
 
 
 @dataclass(frozen=True, repr=False)
-class AdaptiveInflation(Inflation, Adaptive):
+class AdaptiveInflation(Adaptive, Inflation):
     """A factor λ on the variance of each state value (Anderson 2009; El Gharamti 2018).
 
     Each analysis damps λ, multiplies the prior perturbations by √λ, and then updates λ from the
@@ -94,20 +94,20 @@ class AdaptiveInflation(Inflation, Adaptive):
             )
         return field.arrange(variable if is_lazy(like) else variable.compute())
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
         arrays, factors = {}, {}
         for name, field in prior.layout.fields.items():
             root = 1 + self.damping * (np.sqrt(self._recalled(prior, field)) - 1)
             factors[name] = (root**2).clip(*self._rule[2:])
             arrays[name] = stretch(prior.arrays[name], np.sqrt(factors[name]))
-        return prior._replace(arrays=arrays).knowing(_labelled(prior.layout, factors))
+        return prior._replace(arrays=arrays).with_learned(_labelled(prior.layout, factors))
 
-    def _check(self, steps: Sequence[Inflation], has_predicted: bool) -> None:
+    def check_beside(self, steps: Sequence[Inflation], has_predicted: bool) -> None:
         if sum(isinstance(step, AdaptiveInflation) for step in steps) > 1:
             raise ValueError("inflation= has AdaptiveInflation twice. Give it once.")
-        super()._check(steps, has_predicted)
+        super().check_beside(steps, has_predicted)
 
-    def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
+    def adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, Update]:
         """Update λ in the state pass, from the observations before any has been assimilated."""
         layout = ensemble.layout
         factors = {n: ensemble.prior.learned[f"{n}_inflation"].data[None] for n in layout.fields}
@@ -117,7 +117,7 @@ class AdaptiveInflation(Inflation, Adaptive):
 
 def innovations_rule(ensemble: ObsEnsemble, rule: Rule | None) -> Increments:
     """Return the rule by which the state pass takes the innovations to each state value."""
-    sources, Y, d = ensemble._neighbourhood(), ensemble.Y, ensemble.d
+    sources, Y, d = ensemble.neighbourhood(), ensemble.Y, ensemble.d
     if extra := len(sources) - len(d):  # the squared innovations, which say nothing here
         Y, d = np.pad(Y, ((0, extra), (0, 0))), np.pad(d, (0, extra))
     change = _Change(sources, (Y, d), rule)
@@ -163,9 +163,9 @@ class _Change(LocalIncrements):
 
     def _update(self, columns: Columns, factors: np.ndarray) -> None:
         for rows, links in self.sources.to_columns(columns.batch):
-            self._apply(columns.X, rows, links, factors)
+            self.add_linked(columns.X, rows, links, factors)
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         Y, d = self.arrays
         adapt(X, rows, links, (Y, d), self.rule, out, None)
 

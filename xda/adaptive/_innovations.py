@@ -8,6 +8,7 @@ import xarray as xr
 
 from xda._arrays import Arrays
 from xda._settings import number, switch
+from xda._traits import Traits
 from xda.analysis._filter import Adaptive
 from xda.covariance._bind import Static, bind_static, check_static
 from xda.covariance._sample import draws
@@ -56,7 +57,7 @@ def _variance(prior: Prior) -> tuple[np.ndarray, float]:
 
 
 @dataclass(frozen=True, repr=False)
-class InnovationInflation(Inflation, Adaptive):
+class InnovationInflation(Adaptive, Inflation):
     """One factor Π on all perturbations, such that Π² tr(R⁻¹HPHᵀ) = dᵀR⁻¹d − p (Wang et al. 2009).
 
     Both sides are averaged over past cycles, through ``previous=``. Π² is at least 0.1, and is
@@ -69,21 +70,21 @@ class InnovationInflation(Inflation, Adaptive):
     """
 
     cycles: float = CYCLES
-    _is_uniform = True
+    traits = Traits(learning=True, repeatable=False, uniform=True)
 
     def __post_init__(self) -> None:
         number("cycles", self.cycles, 1)
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
         d, trace = _variance(prior)
         factor, learned = matched_factor(
             prior.previous, "innovation_inflation", d, trace, self.cycles
         )
-        return prior.scaled(factor**0.5).knowing(learned)
+        return prior.scaled(factor**0.5).with_learned(learned)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class AdditiveNoise(Inflation, Adaptive):
+class AdditiveNoise(Adaptive, Inflation):
     """Add draws e from a static covariance to the members, for model error. The mean is kept.
 
     Parameters
@@ -102,7 +103,6 @@ class AdditiveNoise(Inflation, Adaptive):
     scale: float = 1.0
     weight: float | None = field(default=None, kw_only=True)
     match_innovations: bool = field(default=False, kw_only=True)
-    _has_units = True
 
     def __post_init__(self) -> None:
         check_static(self.static)
@@ -112,17 +112,19 @@ class AdditiveNoise(Inflation, Adaptive):
         switch("match_innovations", self.match_innovations)
 
     @property
-    def _remembers(self) -> bool:
-        return self.match_innovations
+    def traits(self) -> Traits:
+        """What the inflation is."""
+        learning = self.match_innovations
+        return Traits(additive=True, learning=learning, repeatable=not learning)
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
         static = bind_static(self.static, prior.state, prior.layout, list(prior.layout.fields))
         noise = centred_draws(static, prior.layout, prior.arrays, "additive", step, *prior.seed)
         size = self.scale * (1 if self.weight is None else self.weight**0.5)
         if self.match_innovations:
             alone = _added(prior.scaled(0), noise, 1)
             factor, learned = matched_factor(prior.previous, "noise_factor", *_variance(alone))
-            size, prior = size * factor**0.5, prior.knowing(learned)
+            size, prior = size * factor**0.5, prior.with_learned(learned)
         return _added(prior.scaled((1 - (self.weight or 0)) ** 0.5), noise, size)
 
 

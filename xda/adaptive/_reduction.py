@@ -10,6 +10,7 @@ import numpy as np
 from xda._arrays import is_lazy
 from xda._cluster import one_blas_thread
 from xda._settings import Setting, choice, number, switch, whole
+from xda._traits import Traits
 from xda.adaptive._first_distributions import estimated
 from xda.adaptive._subsets import NAME, PAIRS, Subsets
 from xda.analysis._ensemble import ObsEnsemble
@@ -73,7 +74,7 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
     subsets: Sequence[str] = _CRITERIA
     distances: int | None = None
     learn: bool = True
-    _uses_distance = True
+    traits = Traits(learning=True, repeatable=False, by_distance=True)
 
     def __post_init__(self) -> None:
         subsets = [self.subsets] if isinstance(self.subsets, str) else self.subsets
@@ -94,17 +95,17 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
             number("initial", self.initial, above=True)
 
     @property
-    def _start(self) -> Localization:
+    def first_localization(self) -> Localization:
         return Localization(None if self.support is None else Boxcar(self.support))
 
     @property
-    def _first(self) -> np.ndarray:
+    def first_distribution(self) -> np.ndarray:
         width = np.inf if isinstance(self.initial, str) else self.initial
         density = np.maximum(np.exp(-0.5 * (centres(self.bins) / width) ** 2), 1e-16)
         return density / density.sum()
 
-    def _prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
-        if not method._is_serial:
+    def prepare(self, network: Network, method: Filter, updated: list[Hashable]) -> Adaptive:
+        if not method.traits.serial:
             raise ValueError(
                 f"localization=CorrelationErrorReduction needs a serial filter, and this "
                 f"{method.name} is none. Use ensrf, or enkf with serial=True."
@@ -119,7 +120,7 @@ class ReducedSweep(Adaptive):
 
     subsets: Subsets
 
-    def _adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, None]:
+    def adapt(self, ensemble: ObsEnsemble) -> tuple[ObsEnsemble, None]:
         if self.subsets.setting.initial == "ensemble":
             ensemble = self._started(ensemble)
         return replace(ensemble, serial_localization=self), None
@@ -256,7 +257,7 @@ def _moments(record: Sweep) -> np.ndarray:
 
 def _sweep(ensemble: ObsEnsemble, subsets: Subsets, record: Sweep) -> Update:
     """Sweep the observations, and return the state's replay."""
-    sources = ensemble._neighbourhood()
+    sources = ensemble.neighbourhood()
     sites = sources.sites
     variables = subsets.recall(ensemble.prior.previous, np.unique(sites.variable).tolist())
     priors = variables[NAME].values

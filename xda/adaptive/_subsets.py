@@ -55,7 +55,7 @@ class Subsets:
                 "CorrelationErrorReduction needs at least 3 members, and there are "
                 f"{layout.members}. Use a taper."
             )
-        reach = bind(setting._start, layout, names, "support").reach
+        reach = bind(setting.first_localization, layout, names, "support").reach
         scales = horizontal_scales(layout) if "horizontal" in setting.subsets else None
         if (
             "horizontal" in setting.subsets
@@ -110,7 +110,7 @@ class Subsets:
                 f"{shape[-1]} bins; the limit is {_MOST_VALUES:.0g} values. Give fewer subsets=, "
                 "distances= or bins=."
             )
-        values = np.broadcast_to(self.setting._first, shape).copy()
+        values = np.broadcast_to(self.setting.first_distribution, shape).copy()
         if old:
             for dim in ("target", "distance", "separation", "correlation"):
                 if len(old[dim]) != len(labels[dim]) or (

@@ -18,7 +18,7 @@ _FEWEST_OF_A_TYPE, _MOST_TYPES = 10, 4
 _ROUND_OFF = 1e-6  # scores that differ by less are equal
 
 
-class Supports(NamedTuple):
+class Lengths(NamedTuple):
     """The supports of a taper. Some types of observation have a multiple of the horizontal one."""
 
     horizontal: float = math.inf
@@ -34,7 +34,7 @@ class Sample(NamedTuple):
     vertical: np.ndarray
     types: np.ndarray  # of its observations
 
-    def errors(self, supports: Supports, score: Callable[..., Errors]) -> Errors:
+    def errors(self, supports: Lengths, score: Callable[..., Errors]) -> Errors:
         """Cross-validate with some supports."""
         horizontal, weights = self.horizontal, np.ones(self.horizontal.shape)
         for name, multiple in supports.multiples:
@@ -45,18 +45,18 @@ class Sample(NamedTuple):
         return score(self.trial, *np.split(weights, [len(self.trial.X)]))
 
 
-class Search:
+class TaperSearch:
     """Scores supports on some samples, each set of them only once."""
 
     def __init__(self, samples: Sequence[Sample], score: Callable[..., Errors]) -> None:
         self._samples = samples
         self._errors = cache(lambda one: np.sum([s.errors(one, score) for s in samples], axis=0))
 
-    def could_score(self, supports: Supports) -> bool:
+    def could_score(self, supports: Lengths) -> bool:
         """Tell whether some supports give finite errors."""
         return bool(np.isfinite(self._errors(supports)).all())
 
-    def _scores(self, candidates: Sequence[Supports]) -> np.ndarray:
+    def _scores(self, candidates: Sequence[Lengths]) -> np.ndarray:
         """Add the two kinds of error, each relative to its least.
 
         The members say what is best on average, and the observations what is best for this truth,
@@ -74,7 +74,7 @@ class Search:
         scores: np.ndarray = (1 - trust) * members / max(members.min(), 1e-300)
         return scores + trust * observed / signal
 
-    def _best(self, ladder: list[float], supports: Callable[[float], Supports]) -> float:
+    def _best(self, ladder: list[float], supports: Callable[[float], Lengths]) -> float:
         """Try every rung, because the errors may have plateaus, then look beside the best."""
         tried, finite = list(ladder), [length for length in ladder if length < math.inf]
 
@@ -85,16 +85,16 @@ class Search:
             tried += [one for one in (best() / step, best() * step) if finite[0] < one < finite[-1]]
         return best()
 
-    def lengths(self, across: list[float], up: list[float]) -> Supports:
+    def lengths(self, across: list[float], up: list[float]) -> Lengths:
         """Choose the horizontal support, then the vertical one, then the horizontal again."""
-        horizontal = self._best(across, Supports)
-        vertical = self._best(up, lambda length: Supports(horizontal, length))
+        horizontal = self._best(across, Lengths)
+        vertical = self._best(up, lambda length: Lengths(horizontal, length))
         if vertical < math.inf:
             near = [length for length in across if length >= horizontal / 3]
-            horizontal = self._best(near, lambda length: Supports(length, vertical))
-        return Supports(horizontal, vertical)
+            horizontal = self._best(near, lambda length: Lengths(length, vertical))
+        return Lengths(horizontal, vertical)
 
-    def by_type(self, supports: Supports, longest: float) -> Supports:
+    def by_type(self, supports: Lengths, longest: float) -> Lengths:
         """Give the commonest types their own horizontal supports, where that clearly helps."""
         types, counts = np.unique(np.hstack([s.types for s in self._samples]), return_counts=True)
         common = [i for i in np.argsort(-counts, kind="stable") if counts[i] >= _FEWEST_OF_A_TYPE]

@@ -8,7 +8,7 @@ from xda._settings import switch
 from xda.analysis._distributed import Partitions, can_distribute
 from xda.analysis._driver import assimilate
 from xda.analysis._fit import fit_of
-from xda.analysis._learned import labelled_learned, recalled
+from xda.analysis._learned import on_grid, recalled
 from xda.analysis._observation_pass import Compared
 from xda.analysis._plan import make_plan
 from xda.analysis._provenance import provenance
@@ -75,8 +75,8 @@ def analyse(setup: Setup, prior: Data, obs: ObservationSets, full_output: bool) 
         }
     fit = cluster.fit({**outcome.prior, **outcome.arrays}) if cluster else fit_of(outcome)
     observations = fit.labelled(obs).assign(_filter_columns(outcome.observed))
-    result: Result = Result(analysis, observations, labelled_learned(outcome.learned, analysis))  # type: ignore[type-var]
-    return result._knowing(means)
+    learned, prior_mean = (on_grid(one, analysis) for one in (outcome.learned, means))
+    return Result(analysis, observations, learned, prior_mean=prior_mean)  # type: ignore[type-var]
 
 
 def _filter_columns(observed: Compared) -> dict[str, xr.Variable]:

@@ -133,5 +133,5 @@ def inflated(
         innovations=lambda other: physical.innovations(restored(other)),
     )
     for number, step in enumerate(steps):
-        prior = step._inflate(prior, number)
+        prior = step.inflate_prior(prior, number)
     return restored(prior)

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from xda.analysis._ensemble import ObsEnsemble
-from xda.analysis._patches import CovarianceAmong, innovation_covariance, patches
+from xda.analysis._patches import PriorCovariance, innovation_covariance, patches
 
 
-def fail_buddy_check(ensemble: ObsEnsemble, among: CovarianceAmong, threshold: float) -> np.ndarray:
+def fail_buddy_check(covariance: PriorCovariance, threshold: float) -> np.ndarray:
     """Tell which rows their neighbours' prediction misses by over so many standard deviations."""
+    ensemble = covariance.ensemble
     failed = np.zeros(len(ensemble.d), bool)
     for rows, neighbours in patches(ensemble, ensemble.used.sites.variable[: len(failed)]):
-        inverse = np.linalg.inv(innovation_covariance(ensemble, among, rows))
+        inverse = np.linalg.inv(innovation_covariance(covariance, rows))
         failed[rows[neighbours:]] = _removed(inverse, ensemble.d[rows], threshold)[neighbours:]
     return failed
 

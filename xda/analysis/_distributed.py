@@ -8,7 +8,7 @@ reach.
 
 import re
 import uuid
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from math import prod
 from typing import TYPE_CHECKING, TypeVar, cast
@@ -33,7 +33,6 @@ from xda.geometry._space import Space
 from xda.inflation._base import Prior
 from xda.localization._localization import as_localization, bind
 from xda.observations._network import Prediction
-from xda.observations._operators import has_weights
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed
@@ -62,26 +61,15 @@ def can_distribute(setup: Setup, layout: Layout, state: xr.Dataset, obs: object)
 
 
 def _obstacle(setup: Setup, layout: Layout, state: xr.Dataset, obs: xr.Dataset) -> str:
-    """Name what needs all observations in one place, if anything does."""
-    options = setup.options
-    if setup.filter._needs_all_observations:
-        return setup.filter._needs_all_observations
-    if setup.adaptive or options.buddy_threshold:
-        return repr(str(setup.adaptive[0])) if setup.adaptive else "buddy_threshold="
-    localization = as_localization(options.localization)
-    given = options.operator
-    operators = given.values() if isinstance(given, Mapping) else [given]
-    obstacles = {
-        "a localization without a horizontal taper": localization.horizontal is None,
-        " and ".join(localization._varying): localization._varying,
-        "an operator with weights or a function": has_weights(given)
-        or any(map(callable, operators)),
-        "'predicted' or 'error_correlation'": {"predicted", "error_correlation"} & {*obs.variables},
+    """Name the setting or the input that prevents sharing the observations, or return ''."""
+    obstacles = {name: not traits.local for name, traits in setup.traits.items()} | {
+        "the column 'predicted'": "predicted" in obs.variables,
+        "the column 'error_correlation'": "error_correlation" in obs.variables,
         "a variable without a horizontal position": any(
             f.grid.lacks or not f.grid.dims for f in layout.fields.values()
         ),
         "a prior that is not chunked": not all(
-            is_lazy(state[n].data) for n in options.updated(layout)
+            is_lazy(state[n].data) for n in setup.options.updated(layout)
         ),
     }
     return next((name for name, holds in obstacles.items() if holds), "")
@@ -155,13 +143,13 @@ class Partitions(Parts):
                 warn(f"In one of the {len(answers)} partitions of the observations: {message}")
         return [found for found, _ in answers]
 
-    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "Partitions":
-        """Take each partition through ``step(part, argument)``."""
+    def map(self, step: Callable[..., Compared], *arguments: Sequence[object]) -> "Partitions":
+        """Take each partition through ``step(part, *own)``, with its own of each argument."""
         from dask import delayed
 
         held = [
-            delayed(tasks.stepped)(one, step, delayed(argument, traverse=False))
-            for one, argument in zip(self._held, arguments, strict=False)
+            delayed(tasks.stepped)(one, step, delayed(tuple(own), traverse=False))
+            for one, *own in zip(self._held, *arguments, strict=True)
         ]
         self._held = self._client.persist(held, optimize_graph=False)
         return self
@@ -194,7 +182,7 @@ class Partitions(Parts):
         )
         return replace(empty, update=replace(update, rules={PRIOR: rule}))
 
-    def _job_for(self, arrays: Arrays) -> tasks.Job:
+    def _job_for(self, arrays: Arrays) -> tasks.PartitionJob:
         setup, layout = self.plan.setup, self.plan.layout
         chunks: dict[Hashable, tuple[tuple[int, ...], ...]] = {}
         for grid, fields in by_grid(layout, list(layout.fields)).items():
@@ -207,7 +195,7 @@ class Partitions(Parts):
         sample = np.arange(0, leading.grid.size, leading.grid.size // 10_000 + 1)
         extent = np.ptp(np.nan_to_num(leading.grid.points(sample)), axis=0).max()
         side = max(self._reach / 4, extent / _CUBES)
-        return tasks.Job(setup, self._state, layout, chunks, leading.name, side)
+        return tasks.PartitionJob(setup, self._state, layout, chunks, leading.name, side)
 
     def _locate(self, node: "Delayed") -> None:
         """Partition the observations, and locate them. Bad input raises here."""
@@ -286,7 +274,7 @@ class Partitions(Parts):
 
 
 def _packed(counts: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
-    """Group the counts on (chunk of observations, chunk of the state) into partitions.
+    """VariableGroup the counts on (chunk of observations, chunk of the state) into partitions.
 
     Each is some chunks of the observations, within a run of the state's chunks.
     """

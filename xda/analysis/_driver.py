@@ -1,15 +1,15 @@
 """The one driver of an analysis, for a single call, a cycle, a reconstruction and a cluster.
 
-It takes a prior and located observations through these steps:
+Once `locate` has found the observations in the state, they take these steps, each of which is a
+function from one frozen value to the next:
 
-    check the members → inflate → compare → screen → adapt and weigh → apply
+    compare → screen → adapt → weigh → apply
 
 Every rule for doubtful members and observations is applied here, so it holds for every caller.
 """
 
-import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeVar
@@ -20,9 +20,11 @@ from xda._arrays import Arrays, is_lazy
 from xda._cluster import one_blas_thread
 from xda.analysis._anamorphosis import inflated
 from xda.analysis._block import PostProcessing
-from xda.analysis._increments import GIVEN, HEIGHTS, PRIOR, Notes, Update
+from xda.analysis._increments import GIVEN, HEIGHTS, PRIOR, Notes
+from xda.analysis._members import MemberCheck
 from xda.analysis._observation_pass import (
     Compared,
+    adapt,
     cells_read,
     compare,
     needs_screening,
@@ -47,8 +49,8 @@ class Parts(ABC):
         """Return ``function(part, *arguments)`` for each part."""
 
     @abstractmethod
-    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "Parts":
-        """Take each part through ``step(part, argument)``, with an argument of its own."""
+    def map(self, step: Callable[..., Compared], *arguments: Sequence[object]) -> "Parts":
+        """Take each part through ``step(part, *own)``, with its own of each argument."""
 
     @abstractmethod
     def joined(self) -> Compared:
@@ -65,9 +67,9 @@ class OnePart(Parts):
         """Return ``function(part, *arguments)``, in a list."""
         return [function(self.part, *arguments)]
 
-    def map(self, step: Callable[..., Compared], arguments: Iterable[object]) -> "OnePart":
-        """Take the part through ``step(part, argument)``."""
-        return OnePart(step(self.part, next(iter(arguments))))
+    def map(self, step: Callable[..., Compared], *arguments: Sequence[object]) -> "OnePart":
+        """Take the part through ``step(part, *own)``."""
+        return OnePart(step(self.part, *(own for (own,) in arguments)))
 
     def joined(self) -> Compared:
         """Return the part."""
@@ -94,27 +96,28 @@ def assimilate(
     previous: Learned,
     *,
     step: Step = ONLY_STEP,
-    inflate: bool = True,
     warnings: bool = True,
+    members_checked: bool = False,
     on_workers: Callable[[Prior], Parts] | None = None,
 ) -> Outcome:
     """Analyse a state, given the observations' values in their own units.
 
-    Where the same observations are assimilated in several steps, ``step`` describes this one,
-    and at most one of them is to ``inflate`` the prior.
+    Where the same observations are assimilated in several steps, ``step`` describes this one.
     ``on_workers`` compares the prior with observations on a cluster, in place of the plan's own.
     """
-    _check_members(plan, arrays)
-    prior = prior_for(plan, arrays, values, seed, previous, inflate)._replace(step=step)
-    parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
-    _check_lazy_members(plan, arrays, parts)
-    parts = screened(plan, parts)
-    parts = parts.map(weigh, itertools.repeat(step.error_inflation))
-    if not plan.setup.options.allow_empty:
-        _require_usable(parts)
-    if warnings:
-        warn_once(one for found in parts.gather(suspicions) for one in found)
-    return _applied(plan, arrays, prior, parts)
+    checks = {} if members_checked else plan.member_checks
+    with one_blas_thread():
+        _check_members(plan, arrays, checks)
+        prior = prior_for(plan, arrays, values, seed, previous, step)
+        parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
+        lazy_checks = {name: one for name, one in checks.items() if is_lazy(arrays.get(name))}
+        _check_lazy_members(arrays, parts, lazy_checks)
+        parts = screened(plan, parts).map(adapt).map(weigh)
+        if not plan.setup.options.allow_empty:
+            _require_usable(parts)
+        if warnings:
+            warn_once(one for found in parts.gather(suspicions) for one in found)
+    return _applied(plan, prior, parts, lazy_checks)
 
 
 def prior_for(
@@ -123,7 +126,7 @@ def prior_for(
     values: np.ndarray,
     seed: tuple[int, ...],
     previous: Learned,
-    inflate: bool = True,
+    step: Step,
 ) -> Prior:
     """Return the ensemble as the filter is to see it, which is lazy if the state is."""
     network, innovations = plan.network, partial(_innovations, plan, values)
@@ -137,11 +140,11 @@ def prior_for(
         {},
         innovations,
         arrays,
+        step,
     )
-    if not (plan.inflates and inflate):
+    if not (plan.inflates and step.inflates):
         return prior
-    with one_blas_thread():
-        return inflated(prior, plan.setup.options.steps, plan.post_processing.changes, network)
+    return inflated(prior, plan.setup.options.steps, plan.post_processing.changes, network)
 
 
 def _innovations(plan: Plan, values: np.ndarray, prior: Prior) -> tuple[np.ndarray, np.ndarray]:
@@ -151,26 +154,29 @@ def _innovations(plan: Plan, values: np.ndarray, prior: Prior) -> tuple[np.ndarr
     return ensemble.whiten(ensemble.Y), ensemble.whiten(ensemble.d)
 
 
-def _check_members(plan: Plan, arrays: Arrays) -> None:
+def _check_members(plan: Plan, arrays: Arrays, checks: Mapping[Hashable, MemberCheck]) -> None:
     """Check what is in memory. The state pass checks each lazy chunk as it reads it."""
     network = plan.network
-    for name, check in plan.member_checks.items():
+    for name, check in checks.items():
         if name in arrays and not is_lazy(arrays[name]):
             check(arrays[name])
     if network.predicted is not None:
         plan.member_checks["predicted"](network.predicted[network.precomputed].T)
 
 
-def _check_lazy_members(plan: Plan, arrays: Arrays, parts: Parts) -> None:
+def _check_lazy_members(
+    arrays: Arrays, parts: Parts, checks: Mapping[Hashable, MemberCheck]
+) -> None:
     """Read the whole of a lazy variable now, if the values that H has read of it look damaged."""
-    if lazy := {name for name in plan.member_checks if is_lazy(arrays.get(name))}:
-        for name in dict.fromkeys(n for own in parts.gather(_doubtful, lazy) for n in own):
-            plan.member_checks[name](arrays[name])
+    if checks:
+        for name in dict.fromkeys(n for own in parts.gather(_doubtful, checks) for n in own):
+            checks[name](arrays[name])
 
 
-def _doubtful(part: Compared, names: set[Hashable]) -> list[Hashable]:
-    checks = part.plan.member_checks
-    return [name for name, cells in cells_read(part) if name in names and checks[name].error(cells)]
+def _doubtful(part: Compared, checks: Mapping[Hashable, MemberCheck]) -> list[Hashable]:
+    return [
+        name for name, cells in cells_read(part) if name in checks and checks[name].error(cells)
+    ]
 
 
 def screened(plan: Plan, parts: Parts) -> Parts:
@@ -212,20 +218,22 @@ def _findings(part: Compared) -> dict[str, object]:
     return found
 
 
-def _applied(plan: Plan, arrays: Arrays, prior: Prior, parts: Parts) -> Outcome:
+def _applied(
+    plan: Plan, prior: Prior, parts: Parts, checks: Mapping[Hashable, MemberCheck]
+) -> Outcome:
     """Do the state pass, if the observations have given it anything to do."""
-    observed = parts.joined()
-    update: Update = observed.update
-    after = plan.post_processing._replace(rotation=update.rotation)
+    arrays, observed = prior.given, parts.joined()
+    update, after = observed.update, plan.post_processing
+    if update.rotation is not None:
+        after = after._replace(rotation=update.rotation)
     if not update.rules:
         return Outcome(arrays, {}, prior.previous, observed, parts, after)
-    checks = {name: plan.member_checks[name] for name in plan.names if is_lazy(arrays[name])}
+    checks = {name: check for name, check in checks.items() if name in plan.names}
     inputs = {PRIOR: prior.arrays, HEIGHTS: plan.layout.heights, **update.inputs}
     if prior.arrays is not arrays:
         inputs[GIVEN] = {name: arrays[name] for name in (*checks, *after.natural_bounds)}
-    output = plan.state_pass.run(
-        inputs, update.rules, after._replace(member_checks=checks), update.advice
-    )
+    checking = after._replace(member_checks=checks) if checks else after
+    output = plan.state_pass.run(inputs, update.rules, checking, update.advice)
     learned = dict(prior.learned)
     for learn in update.learners:
         learned |= learn(output)

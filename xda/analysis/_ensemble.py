@@ -69,7 +69,7 @@ class UsedObservations:
         remember: bool,
     ) -> None:
         self._network, self._remember, self._copies = network, remember, 1 + quadratic
-        self._reports, self._given_rows = reports, rows
+        self.reports, self._given_rows = reports, rows
         self._neighbourhoods: dict[Hashable, Neighbourhood] = {}
         self._powers: dict[float, csr_array] = {}
         self._order = np.arange(len(rows))
@@ -98,16 +98,16 @@ class UsedObservations:
                 self.correlation.sort_indices()
                 self.power(-0.5)  # refuses a matrix that is not positive definite
 
-    def again(self, reports: Reports) -> UsedObservations | None:
+    def with_reports(self, reports: Reports) -> UsedObservations | None:
         """Return the same observations with other reports; None if their order would change."""
-        if reports is self._reports:
+        if reports is self.reports:
             return self
         if self._follows_values or (
-            self._follows_times and not np.array_equal(reports.times, self._reports.times, True)
+            self._follows_times and not np.array_equal(reports.times, self.reports.times, True)
         ):
             return None
         used = copy.copy(self)
-        used._reports = reports
+        used.reports = reports
         vars(used).pop("keys", None)
         return used
 
@@ -120,7 +120,7 @@ class UsedObservations:
         keys = site_keys(network.sites._replace(t=times).take(rows), network.names)
         if len(np.unique(keys)) == len(keys):
             return keys, False
-        order = np.lexsort((network.observations.error_std[rows], self._reports.values[rows], keys))
+        order = np.lexsort((network.observations.error_std[rows], self.reports.values[rows], keys))
         rank = np.empty(len(keys), np.uint64)
         rank[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
         return np.where(rank > 0, combine(keys, rank), keys), True
@@ -128,7 +128,7 @@ class UsedObservations:
     @cached_property
     def keys(self) -> np.ndarray:
         """The keys from which each observation's random numbers are drawn."""
-        keys = self._keys(self._reports.times)[0][self._order]
+        keys = self._keys(self.reports.times)[0][self._order]
         return np.concatenate([keys, ~keys][: self._copies])
 
     def power(self, exponent: float) -> csr_array:
@@ -174,7 +174,7 @@ class UsedObservations:
         return self._kept((weighting, label, squares), make)
 
 
-class Group(NamedTuple):
+class VariableGroup(NamedTuple):
     """The variables that are being updated, which all lack the same coordinates of the tapers."""
 
     variables: Sequence[int] = ()  # by number
@@ -216,7 +216,7 @@ class ObsEnsemble:
     network: Network = field(repr=False)
     prediction: Prediction = field(repr=False)
     prior: Prior = field(repr=False)  # after inflation
-    group: Group = field(default=Group(), repr=False)
+    group: VariableGroup = field(default=VariableGroup(), repr=False)
     serial_localization: SerialLocalization | None = field(default=None, repr=False)
     changes: Anamorphoses = field(default_factory=dict, repr=False)
 
@@ -270,9 +270,9 @@ class ObsEnsemble:
 
     def perturbed_innovations(self) -> np.ndarray:
         """Return y + εₖ − H(xₖ) on (observation, member), with errors εₖ drawn from the seed."""
-        return self._innovations_with(self._white_noise())
+        return self.innovations_with(self.white_noise())
 
-    def _white_noise(self, rescale: bool = False, groups: int = 1) -> np.ndarray:
+    def white_noise(self, rescale: bool = False, groups: int = 1) -> np.ndarray:
         """Draw errors of whitened observations, centred over each of some groups of members."""
         noise = normal(self.used.keys, key_of("observations", *self.prior.seed), self.members)
         parts = noise.reshape(len(noise), groups, -1)
@@ -281,20 +281,20 @@ class ObsEnsemble:
             parts /= parts.std(axis=2, ddof=1, keepdims=True)
         return noise
 
-    def _innovations_with(self, white_noise: np.ndarray) -> np.ndarray:
+    def innovations_with(self, white_noise: np.ndarray) -> np.ndarray:
         correlated = self.used.correlation is not None
         noise = self.used.power(0.5) @ white_noise if correlated else white_noise
         return self.d[:, None] + noise - self.Y
 
-    def _neighbourhood(self, most: int | None = None) -> Neighbourhood:
+    def neighbourhood(self, most: int | None = None) -> Neighbourhood:
         """Return the observations as sources under the localization."""
         return self.used.neighbourhood(self.weighting, most)
 
-    def _with_errors_times(self, factor: float) -> ObsEnsemble:
+    def with_errors_times(self, factor: float) -> ObsEnsemble:
         """Multiply the standard deviations of the observations' errors."""
         return replace(self, Y=self.Y / factor, d=self.d / factor, error=self.error * factor)
 
-    def _with_squares(self) -> ObsEnsemble:
+    def with_squares(self) -> ObsEnsemble:
         """Append the squared innovations, as observations of Y² (Hodyss 2012)."""
         squares, d = self.whiten(self.Y) ** 2, self.whiten(self.d)
         mean = squares.mean(axis=1)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from xda.analysis._ensemble import Group, ObsEnsemble
+from xda.analysis._ensemble import ObsEnsemble, VariableGroup
 from xda.analysis._filter import Filter
 from xda.analysis._increments import PRIOR, Columns, Notes, Sum, Update
 from xda.geometry._space import Lacks, lacks_of
@@ -29,7 +29,7 @@ class Groups:
     def __init__(self, network: Network, names: Sequence[Hashable], by_distance: bool) -> None:
         self._network, self._names = network, names
         self._also = Lacks.HORIZONTAL if by_distance else Lacks.NOTHING
-        self._known: dict[Weighting, tuple[list[Group], str]] = {}
+        self._known: dict[Weighting, tuple[list[VariableGroup], str]] = {}
 
     def update(self, method: Filter, ensemble: ObsEnsemble) -> Update:
         """Return the update of all groups. Only the first one learns."""
@@ -37,7 +37,7 @@ class Groups:
         if weighting not in self._known:
             # A taper of errors has no factor between observations, so it needs no more groups.
             ignored = Lacks.VERTICAL | Lacks.TIME if method.tapers_errors else Lacks.NOTHING
-            weightings = [weighting, *method._weightings]
+            weightings = [weighting, *method.static_tapers]
             self._known[weighting] = (
                 _grouped(self._network, self._names, weightings, self._also, ignored),
                 _untapered(self._network, self._names, weighting),
@@ -56,7 +56,7 @@ class Groups:
         return total + Update(notes=Notes(not_tapered=note)) if note else total
 
 
-def _run(method: Filter, ensemble: ObsEnsemble, group: Group) -> Update:
+def _run(method: Filter, ensemble: ObsEnsemble, group: VariableGroup) -> Update:
     """Run a filter on the observations as one group sees them."""
     weighting = ensemble.weighting.without(group.left_out[ensemble.weighting])
     while True:
@@ -78,7 +78,7 @@ def _run(method: Filter, ensemble: ObsEnsemble, group: Group) -> Update:
             if not isinstance(update, Update) or PRIOR not in update.rules:
                 raise TypeError(
                     f"compute_weights of {method.name} returned a {type(update).__name__}. Return "
-                    "the result of xda.extend.kalman_update or local_update."
+                    "the result of xda.extend.kalman_update, local_update or serial_update."
                 )
             return update
 
@@ -100,7 +100,7 @@ def _grouped(
     weightings: Sequence[Weighting],
     also: Lacks,
     ignored: Lacks,
-) -> list[Group]:
+) -> list[VariableGroup]:
     """Group the variables to update, starting with those that lack least.
 
     A coordinate counts if one of the weightings tapers along it, or if it is among ``also``.
@@ -110,14 +110,14 @@ def _grouped(
     # H(x) that was computed elsewhere is updated like the state, for Result.observations.
     predicted = np.unique(network.sites.variable[network.precomputed])
     numbers += predicted[predicted >= len(network.layout.fields)].tolist()
-    groups: dict[tuple[Lacks, ...], Group] = {}
+    groups: dict[tuple[Lacks, ...], VariableGroup] = {}
     for number in numbers:
         lacks = _lacked_by(network, number)
         left_out = {one: one.inapplicable(number, lacks) & ~ignored for one in weightings}
         counted = lacks & also | left_out[weightings[0]]
         key = (counted, *left_out.values())
         others = groups[key].variables if key in groups else ()
-        groups[key] = Group((*others, number), counted, left_out)
+        groups[key] = VariableGroup((*others, number), counted, left_out)
     return [groups[key] for key in sorted(groups, key=lambda key: [k.value for k in key])]
 
 

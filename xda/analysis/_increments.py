@@ -135,7 +135,7 @@ class Notes(NamedTuple):
 class Update:
     """What a filter has worked out in observation space. Updates can be added with ``+``.
 
-    Make one with `kalman_update` or `local_update`.
+    Make one with `kalman_update`, `local_update` or `serial_update`.
     """
 
     #: The rule for the prior, and for any other input that changes, such as an inflation field.
@@ -235,7 +235,7 @@ class LocalIncrements(Increments):
     )
 
     @abstractmethod
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         """Add the increments of some rows, given the sources that are linked to each point."""
 
     def near(self, xyz: np.ndarray) -> Self:
@@ -265,7 +265,7 @@ class LocalIncrements(Increments):
                 out[:, rows] += X[:, rows] @ T
         elif len(self.sources):
             for rows, links in self.sources.to_columns(batch):
-                self._apply(X, rows, links, out)
+                self.add_linked(X, rows, links, out)
 
     def _transforms(
         self, batch: Batch, size: int, members: int
@@ -279,7 +279,7 @@ class LocalIncrements(Increments):
             matrices = []
             for rows, links in self.sources.link(one):
                 T = np.zeros((1, size, members))
-                self._apply(np.eye(size)[None], np.arange(size), links, T)
+                self.add_linked(np.eye(size)[None], np.arange(size), links, T)
                 matrices.append((rows, T[0]))
             self._matrices[key] = matrices
         return self._matrices[key]

@@ -4,7 +4,6 @@ import xarray as xr
 
 from xda._arrays import Data
 from xda._messages import prefixed_errors
-from xda.analysis._filter import AdaptiveLocalization
 from xda.analysis._result import Result
 from xda.analysis._setup import Setup
 from xda.geometry._labels import matched
@@ -12,9 +11,9 @@ from xda.geometry._layout import Layout
 from xda.inflation._base import Learned
 
 
-def labelled_learned(learned: Learned, state: Data) -> xr.Dataset:
-    """Build `Result.learned`, such as inflation factors, and give it the state's coordinates."""
-    ds = xr.Dataset(learned)
+def on_grid(variables: Learned, state: Data) -> xr.Dataset:
+    """Give some variables, such as inflation factors, those of the state's coordinates that fit."""
+    ds = xr.Dataset(variables)
     coordinates = {
         name: coordinate
         for name, coordinate in state.coords.variables.items()
@@ -33,7 +32,7 @@ def recalled(setup: Setup, state: xr.Dataset, layout: Layout) -> Learned:
             f"previous= is a {type(previous).__name__}. Give the last Result, from "
             "full_output=True, or its .learned."
         )
-    if not (setup.is_adaptive or isinstance(setup.options.localization, AdaptiveLocalization)):
+    if not setup.is_learning:
         raise ValueError(
             "previous= would be ignored: neither localization= nor inflation= is adaptive, and "
             "there is no bias=. Leave it out."

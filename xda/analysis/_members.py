@@ -1,5 +1,6 @@
 """Finding the members whose runs have failed: those that lack values, or have blown up."""
 
+import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -23,6 +24,10 @@ _STORM, _STORM_IN_EMPTY_FIELD = 1e3, 1e15
 class DamagedMembersError(ValueError):
     """Some members of an ensemble are not finite, or have blown up."""
 
+    #: The positions of the damaged members, if not all are, and what is wrong in a few words.
+    members: Sequence[int] = ()
+    damage: str = ""
+
 
 class Extremes(NamedTuple):
     """For each member, how many values it has, and the least and the greatest of them."""
@@ -36,13 +41,20 @@ class Extremes(NamedTuple):
         """Read an array that has the members on its first axis. A lazy one is computed."""
         axes = tuple(range(1, members.ndim))
         if not is_lazy(members):
-            low, high = members.min(axis=axes), members.max(axis=axes)
-            if low.min() > -FILL and high.max() < FILL:
+            low, high = np.minimum.reduce(members, axes), np.maximum.reduce(members, axes)
+            if all(-FILL < extreme < FILL for extreme in low.tolist() + high.tolist()):
                 return cls(np.full(len(members), members[0].size), low, high)
         present = np.abs(members) < FILL
         low = np.where(present, members, np.inf).min(axis=axes)
         high = np.where(present, members, -np.inf).max(axis=axes)
         return cls(*computed(present.sum(axis=axes), low, high))
+
+    @property
+    def are_alike(self) -> bool:
+        """Whether all members have as many values, and about the same range."""
+        present, low, high = (column.tolist() for column in self)  # quicker for a few numbers
+        apart = max(low) - min(low) + max(high) - min(high)
+        return min(present) == max(present) and apart <= 2 * min(map(operator.sub, high, low))
 
 
 def incomplete(count: np.ndarray) -> np.ndarray:
@@ -67,9 +79,7 @@ def blown_up(members: Array, extremes: Extremes, possible: Interval = ANY) -> np
     """Tell which members lie far beyond the range of the others, further than weather can."""
     low, high = extremes.low.astype(float), extremes.high.astype(float)
     has_values = extremes.present > 0
-    if has_values.sum() < 2 or np.ptp(low[has_values]) + np.ptp(high[has_values]) <= 2 * np.min(
-        (high - low)[has_values]
-    ):
+    if has_values.sum() < 2 or extremes.are_alike:
         return np.zeros(len(low), bool)
     # Start from the half that is nearest to a typical member, and add those that they explain.
     typical = np.argsort(np.where(has_values, np.maximum(-low, high), np.inf))[
@@ -124,11 +134,13 @@ class MemberCheck:
     labels: Sequence[object]
     possible: Interval = ANY
 
-    def error(self, members: Array) -> DamagedMembersError | None:
+    def error(self, members: Array, extremes: Extremes | None = None) -> DamagedMembersError | None:
         """Describe the damage in an array that has the members on its first axis, if it has any."""
         if len(members) < 2 or not members.size:
             return None
-        extremes = Extremes.of(members)
+        extremes = extremes or Extremes.of(members)
+        if extremes.are_alike:
+            return None
         if (lacking := incomplete(extremes.present)).any():
             missing = extremes.present.max() - extremes.present[lacking].min()
             return self._error(
@@ -159,8 +171,10 @@ class MemberCheck:
         numbers = np.flatnonzero(damaged).tolist()
         labels = listed(self.labels[k] for k in numbers)
         subject = f"Member {labels} is" if len(numbers) == 1 else f"Members {labels} are"
-        return DamagedMembersError(
+        error = DamagedMembersError(
             f"{subject} damaged: {what}. Run the model again, or go on with the other "
             f"{len(damaged) - len(numbers)} members: "
             f"ds.drop_isel({self.dimension}={numbers}). {otherwise}"
         )
+        error.members, error.damage = numbers, what
+        return error

@@ -1,15 +1,15 @@
-"""The steps that observations take beside a prior: compare, screen, adapt and weigh."""
+"""The steps that observations take beside a prior: compare, reject, adapt and weigh."""
 
-from collections.abc import Hashable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from xda._cluster import one_blas_thread
 from xda.analysis._anamorphosis import at_cells
 from xda.analysis._buddy import fail_buddy_check
 from xda.analysis._ensemble import ObsEnsemble
+from xda.analysis._filter import Adaptive
 from xda.analysis._increments import Update
 from xda.analysis._plan import Plan
 from xda.analysis._screening import ByType, Values, impossible, is_plain
@@ -18,6 +18,8 @@ from xda.kernels._columns import perturbations
 from xda.observations._flags import Flag, Rejection, reject
 from xda.observations._network import Prediction
 from xda.quantities._ranges import ANY
+
+NO_UPDATE = Update()
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +31,13 @@ class Compared:
     prediction: Prediction  # H(x) of the inflated prior
     flags: np.ndarray
     ensemble: ObsEnsemble | None  # of those without a flag; None if there are none
-    update: Update = field(default_factory=Update)  # empty until they have been weighed
+    update: Update = NO_UPDATE  # complete once they have been weighed
 
     @cached_property
     def variances(self) -> np.ndarray:
         """The prior variance of each row of the ensemble, in units of its error variance."""
         assert self.ensemble is not None
-        return self.plan.filter._variances(self.ensemble)
+        return self.plan.filter.prior_covariance(self.ensemble).variances()
 
     @cached_property
     def by_type(self) -> ByType:
@@ -72,7 +74,7 @@ class Compared:
 
 def bias_in(plan: Plan, learned: Learned) -> np.ndarray | None:
     """Return the bias of each observed value, or None if none is estimated."""
-    return next((b for one in plan.adaptive if (b := one._bias(learned)) is not None), None)
+    return None if plan.bias is None else plan.bias.bias(learned)
 
 
 def compare(
@@ -80,8 +82,7 @@ def compare(
 ) -> Compared:
     """Form H(x) and the innovations. ``cells`` are the values that H reads, if they are at hand."""
     network, changes = plan.network, plan.post_processing.changes
-    with one_blas_thread():
-        prediction = network.predict(prior.arrays, prior.predicted, cells)
+    prediction = network.predict(prior.arrays, prior.predicted, cells)
     if prediction.cells is not None:
         for _, change, own in at_cells(network, prediction.cells, changes):
             change.forward(own)  # so that a lazy prior outside the domain fails here too
@@ -145,38 +146,44 @@ def without(compared: Compared, rejections: Iterable[Rejection]) -> Compared:
     return replace(compared, flags=flags, ensemble=ensemble)
 
 
-def weigh(compared: Compared, error_inflation: float = 1.0) -> Compared:
-    """Let the adaptive settings see the observations, and then run the filter on them.
+def adapt(compared: Compared) -> Compared:
+    """Let the settings that learn see the observations, and make the buddy check between them.
 
-    The error variances are multiplied by ``error_inflation``, except in the buddy check.
+    In one of several steps the errors are inflated from here on, except in the buddy check.
     """
     plan, ensemble = compared.plan, compared.ensemble
     if ensemble is None:
         return compared
-    with one_blas_thread():
-        if error_inflation != 1:
-            ensemble = ensemble._with_errors_times(error_inflation**0.5)
-        # The buddy check needs the taper, and the inflation must learn from what passes.
-        ensemble, addition = plan.localization._adapt(ensemble)
-        if (threshold := plan.setup.options.buddy_threshold) is not None:
-            stated = ensemble._with_errors_times(error_inflation**-0.5)
-            failed = fail_buddy_check(stated, plan.filter._covariance(stated), threshold)
-            rejection = Rejection(ensemble.used.rows[failed], Flag.BUDDY_CHECK)
-            compared = without(replace(compared, ensemble=ensemble), [rejection])
-            if (ensemble := compared.ensemble) is None:
-                return compared
-        ensemble, update = _weights(plan, ensemble, [addition])
-    return Compared(plan, compared.values, compared.prediction, compared.flags, ensemble, update)
+    if (factor := ensemble.prior.step.error_inflation**0.5) != 1:
+        compared = replace(compared, ensemble=ensemble.with_errors_times(factor))
+    # The buddy check needs the taper, and the others must learn from what passes it.
+    if plan.localization:
+        compared = _adapted(compared, plan.localization)
+    if (threshold := plan.setup.options.buddy_threshold) is not None:
+        assert compared.ensemble is not None
+        stated = compared.ensemble.with_errors_times(1 / factor)
+        failed = fail_buddy_check(plan.filter.prior_covariance(stated), threshold)
+        compared = without(compared, [Rejection(stated.used.rows[failed], Flag.BUDDY_CHECK)])
+    for setting in plan.adaptive:
+        compared = _adapted(compared, setting)
+    return compared
 
 
-def _weights(
-    plan: Plan, ensemble: ObsEnsemble, additions: Sequence[Update | None]
-) -> tuple[ObsEnsemble, Update]:
-    for one in plan.adaptive:
-        ensemble, addition = one._adapt(ensemble)
-        additions = [*additions, addition]
-    given = ensemble._with_squares() if plan.setup.options.quadratic else ensemble
+def _adapted(compared: Compared, setting: Adaptive) -> Compared:
+    if compared.ensemble is None:
+        return compared
+    ensemble, addition = setting.adapt(compared.ensemble)
+    update = compared.update + addition if addition else compared.update
+    return replace(compared, ensemble=ensemble, update=update)
+
+
+def weigh(compared: Compared) -> Compared:
+    """Run the filter, which turns the observations into a rule for the increments."""
+    plan, ensemble = compared.plan, compared.ensemble
+    if ensemble is None:
+        return replace(compared, update=NO_UPDATE)
+    given = ensemble.with_squares() if plan.setup.options.quadratic else ensemble
     update = plan.groups.update(plan.filter, given)
-    for addition in reversed(additions):
-        update = addition + update if addition else update
-    return ensemble, update
+    if compared.update is not NO_UPDATE:
+        update = compared.update + update
+    return Compared(plan, compared.values, compared.prediction, compared.flags, ensemble, update)

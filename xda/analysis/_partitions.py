@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
+from xda._cluster import one_blas_thread
 from xda._messages import collected_warnings
 from xda.analysis._chunks import Chunks
 from xda.analysis._driver import prior_for
@@ -16,6 +17,7 @@ from xda.analysis._plan import Plan, make_plan
 from xda.analysis._setup import Setup
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
+from xda.inflation._base import Step
 from xda.observations._flags import Flag
 from xda.observations._observations import Observations, check_errors
 
@@ -25,7 +27,7 @@ ROW = "xda_row"  # the column that holds each observation's place in the user's 
 Piece = tuple[Hashable, int]
 
 
-class Job(NamedTuple):
+class PartitionJob(NamedTuple):
     """What every task needs to know."""
 
     setup: Setup
@@ -56,7 +58,7 @@ def cubes(xyz: np.ndarray, side: float) -> np.ndarray:
     return np.asarray(xyz[np.unique(keys, return_index=True)[1]])
 
 
-def placed(job: Job, obs: xr.Dataset, first: int) -> tuple[xr.Dataset, np.ndarray]:
+def placed(job: PartitionJob, obs: xr.Dataset, first: int) -> tuple[xr.Dataset, np.ndarray]:
     """Check a chunk of the observations, and find the chunk of the state in which each lies."""
     errors = np.ravel(obs["error_std"].values)
     if errors.dtype.kind in "fiu":
@@ -95,7 +97,7 @@ def concatenated(shares: Sequence[xr.Dataset]) -> xr.Dataset:
     return xr.concat(shares, "obs", data_vars="minimal", coords="minimal", compat="override")
 
 
-def located(job: Job, *shares: xr.Dataset) -> Partition:
+def located(job: PartitionJob, *shares: xr.Dataset) -> Partition:
     """Join the shares of one partition, and locate them."""
     with collected_warnings() as messages:
         plan = make_plan(job.setup, job.state, concatenated(shares), layout=job.layout)
@@ -142,21 +144,21 @@ class Held(NamedTuple):
     warnings: list[str]
 
 
-def compared(job: Job, partition: Partition, *parts: np.ndarray) -> Held:
+def compared(job: PartitionJob, partition: Partition, *parts: np.ndarray) -> Held:
     """Compare one partition with the prior, given the values of that which it reads."""
     plan, arrays = partition.plan, job.layout.arrays(job.state)
     values = plan.network.observations.value
-    with collected_warnings() as messages:
+    with collected_warnings() as messages, one_blas_thread():
         # The values come from the inflated prior.
-        prior = prior_for(plan, arrays, values, (job.setup.options.seed,), {}, inflate=False)
+        prior = prior_for(plan, arrays, values, (job.setup.options.seed,), {}, Step(inflates=False))
         part = compare(plan, prior, values, _assembled(partition, parts))
     return Held(part, [*partition.warnings, *messages])
 
 
-def stepped(held: Held, step: Callable[..., Compared], argument: object) -> Held:
+def stepped(held: Held, step: Callable[..., Compared], arguments: tuple[object, ...]) -> Held:
     """Take one partition through a step of the analysis."""
-    with collected_warnings() as messages:
-        part = step(held.part, argument)
+    with collected_warnings() as messages, one_blas_thread():
+        part = step(held.part, *arguments)
     return Held(part, [*held.warnings, *messages])
 
 

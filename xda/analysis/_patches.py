@@ -1,8 +1,8 @@
 """S = H P Hᵀ + R in small patches of observations, for work that must grow linearly with them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -12,9 +12,6 @@ from xda.kernels._search import site_of
 from xda.localization._neighbourhood import Neighbourhood
 from xda.localization._tapers import Boxcar, GaspariCohn
 from xda.localization._weighting import Weighting
-
-#: Gives H P Hᵀ among some rows of an `ObsEnsemble`, in units of their errors.
-CovarianceAmong: TypeAlias = Callable[[np.ndarray], np.ndarray]
 
 _ONE_PATCH = 500  # so many observations are taken together, which is exact
 _CORE = 48  # the most observations that a patch answers for, if there are several
@@ -28,7 +25,38 @@ class Patch(NamedTuple):
     neighbours: int
 
 
-def ensemble_among(ensemble: ObsEnsemble, rows: np.ndarray) -> np.ndarray:
+class StaticTerm(Protocol):
+    """A part of H P Hᵀ that does not come from the ensemble."""
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """Return the term among some observations."""
+
+    def variances(self) -> np.ndarray:
+        """Return its diagonal."""
+
+
+class PriorCovariance(NamedTuple):
+    """H P Hᵀ in units of the errors: a multiple of the localized ensemble's, plus static terms."""
+
+    ensemble: ObsEnsemble
+    weight: float = 1.0
+    static: Sequence[StaticTerm] = ()
+
+    def variances(self) -> np.ndarray:
+        """Return the diagonal."""
+        Y = self.ensemble.Y
+        own = self.weight * np.einsum("ik,ik->i", Y, Y) / max(Y.shape[1] - 1, 1)
+        return sum((term.variances() for term in self.static), own)
+
+    def among(self, rows: np.ndarray) -> np.ndarray:
+        """Return the covariance among some observations."""
+        own = np.zeros((len(rows), len(rows)))
+        if self.weight:
+            own = self.weight * _localized(self.ensemble, rows)
+        return sum((term.among(rows) for term in self.static), own)
+
+
+def _localized(ensemble: ObsEnsemble, rows: np.ndarray) -> np.ndarray:
     """Return ρ∘Pyy among some rows."""
     Y = ensemble.Y[rows]
     covariance: np.ndarray = Y @ Y.T / (ensemble.members - 1)
@@ -45,21 +73,19 @@ def _smooth(weighting: Weighting) -> Weighting:
     """Replace each Boxcar, which makes no covariance, by a taper with that half-width."""
     for name in ("horizontal", "vertical", "time"):
         if isinstance(taper := getattr(weighting, name), Boxcar):
-            weighting = replace(weighting, **{name: GaspariCohn(2 * taper._reach)})  # type: ignore[arg-type]
+            weighting = replace(weighting, **{name: GaspariCohn(2 * taper.greatest_distance)})  # type: ignore[arg-type]
     return weighting
 
 
-def innovation_covariance(
-    ensemble: ObsEnsemble, among: CovarianceAmong, rows: np.ndarray
-) -> np.ndarray:
+def innovation_covariance(covariance: PriorCovariance, rows: np.ndarray) -> np.ndarray:
     """Return S among some rows. It is positive definite under any taper.
 
     The LETKF and the serial filters accept tapers that make no covariance. The negative
     eigenvalues then change sign: at zero, S would claim to know those directions exactly.
     """
-    P = among(rows)
+    P = covariance.among(rows)
     P, identity = (P + P.T) / 2, np.eye(len(rows))
-    R = ensemble.used.correlation
+    R = covariance.ensemble.used.correlation
     try:
         np.linalg.cholesky(P + (1e-12 * P.trace() + 1e-12) * identity)
     except np.linalg.LinAlgError:
@@ -126,7 +152,7 @@ def _scaled(sites: Sites, weighting: Weighting) -> np.ndarray:
         known = np.isfinite(values)
         centre = np.where(known, values, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
         values = np.where(known, values - centre, 0)
-        length = taper._reach if taper else np.ptp(values, axis=0).max()
+        length = taper.greatest_distance if taper else np.ptp(values, axis=0).max()
         parts.append(values / (length or 1))
     points = np.hstack(parts)
     # Exact ties, as in repeated reports, would make the search for neighbours quadratic.

@@ -12,11 +12,11 @@ from xda._messages import listed, warn
 from xda.analysis._block import PostProcessing
 from xda.analysis._bounds import NaturalBounds
 from xda.analysis._ensemble import Order, Reports, UsedObservations
-from xda.analysis._filter import Adaptive, AdaptiveLocalization, Filter
+from xda.analysis._filter import Adaptive, AdaptiveBias, AdaptiveLocalization, Filter
 from xda.analysis._groups import Groups
 from xda.analysis._members import MemberCheck
 from xda.analysis._observed_types import RowsByType, rows_by_type
-from xda.analysis._setup import Setup
+from xda.analysis._setup import Options, Setup
 from xda.analysis._state_pass import StatePass
 from xda.conventions._registry import layout_of
 from xda.geometry._layout import Layout
@@ -44,8 +44,9 @@ class Plan:
     names: list[Hashable]  # of the variables that change
     #: The filter and the settings that learn, each prepared for this network.
     filter: Filter
-    localization: Adaptive
-    adaptive: list[Adaptive]
+    localization: Adaptive | None
+    bias: AdaptiveBias | None
+    adaptive: list[Adaptive]  # the bias and the inflations
     weighting: Weighting
     correlation: "csr_array | None"  # of the observations' errors
     #: The observations' columns that the settings read, besides the values and the positions.
@@ -68,7 +69,7 @@ class Plan:
     @cached_property
     def inflates(self) -> bool:
         """Whether the prior is inflated."""
-        return any(step._inflates for step in self.setup.options.steps)
+        return any(step.inflates for step in self.setup.options.steps)
 
     @property
     def columns_read(self) -> list[Hashable]:
@@ -78,7 +79,7 @@ class Plan:
             return list(table.dataset.variables)
         return [*self.columns, *table.columns_read]
 
-    def again(
+    def for_next(
         self,
         reports: Reports | None = None,
         state: xr.Dataset | None = None,
@@ -94,15 +95,15 @@ class Plan:
     def used(self, flags: np.ndarray) -> UsedObservations:
         """Put the observations without a flag in the order in which the filter takes them."""
         key = flags.tobytes()
-        used = self._recent.pop(key).again(self.reports) if key in self._recent else None
+        used = self._recent.pop(key).with_reports(self.reports) if key in self._recent else None
         if used is None:
-            order: Order = "breaks ties" if self.filter._selects_by_distance else "compact"
+            order: Order = "breaks ties" if self.filter.traits.by_distance else "compact"
             used = UsedObservations(
                 self.network,
                 self.reports,
                 np.flatnonzero(flags == Flag.USED),
                 self.correlation,
-                order="given" if self.filter._is_serial else order,
+                order="given" if self.filter.traits.serial else order,
                 quadratic=self.setup.options.quadratic,
                 remember=self.remember,
             )
@@ -130,17 +131,17 @@ def make_plan(
     network = locate(state, obs, options.operator, options.time_window, layout)
     post_processing = _post_processing(setup, network, names)
     correlation = error_correlation(network.observations)
-    adaptive = [one._prepare(network, method, names) for one in setup.adaptive]
+    adaptive = [one.prepare(network, method, names) for one in setup.adaptive]
     given = options.localization
     adapts = given if isinstance(given, AdaptiveLocalization) else None
-    localization = adapts._start if adapts else as_localization(given)
+    localization = adapts.first_localization if adapts else as_localization(given)
     weighting = bind_to_network(localization, network)
     if weighting.horizontal:
         network.require_positions()
     for step in options.steps:
-        step._check(options.steps, has_predicted=network.predicted is not None)
-    prepared = method._prepare(network, names, options.quadratic)
-    by_distance = method._selects_by_distance or bool(adapts and adapts._uses_distance)
+        step.check_beside(options.steps, has_predicted=network.predicted is not None)
+    prepared = method.prepare(network, names)
+    by_distance = any(traits.by_distance for traits in setup.traits.values())
     if weighting.horizontal or adapts or by_distance:
         network = _without_unplaced(network)
     return Plan(
@@ -148,17 +149,18 @@ def make_plan(
         network=network,
         names=names,
         filter=prepared,
-        localization=adaptive.pop(0) if adapts else Adaptive(),
+        localization=adaptive.pop(0) if adapts else None,
+        bias=next((one for one in adaptive if isinstance(one, AdaptiveBias)), None),
         adaptive=adaptive,
         weighting=weighting,
         correlation=correlation,
         columns=[
             *columns_used(localization, network),
             *network.columns,
-            *(name for one in setup.adaptive for name in one._columns),
+            *(name for one in setup.adaptive for name in one.columns),
         ],
-        types=rows_by_type(network, getattr(options.bias, "by", None)),
-        member_checks=member_checks(setup, state, layout, [*names, *network.stencil.cells]),
+        types=rows_by_type(network, options.bias.columns[0] if options.bias else None),
+        member_checks=member_checks(options, state, layout, [*names, *network.stencil.cells]),
         groups=Groups(network, names, by_distance and layout.space is not None),
         state_pass=StatePass(layout, names),
         post_processing=post_processing,
@@ -168,7 +170,7 @@ def make_plan(
 
 
 def member_checks(
-    setup: Setup | None, state: xr.Dataset, layout: Layout, names: Sequence[Hashable]
+    options: Options, state: xr.Dataset, layout: Layout, names: Sequence[Hashable]
 ) -> dict[Hashable, MemberCheck]:
     """Prepare to check the members of some variables, and of H(x) that was computed elsewhere."""
     has_labels = layout.member in state.indexes
@@ -177,7 +179,7 @@ def member_checks(
     for name in names:
         one = layout.fields[name]
         possible = ANY if one.offset else range_of(one.quantity).possible
-        if setup and np.isfinite(given := setup.options.interval(name, layout)).all():
+        if np.isfinite(given := options.interval(name, layout)).all():
             possible = given
         checks[name] = MemberCheck(name, layout.member, labels, possible)
     return {"predicted": MemberCheck("predicted", layout.member, labels)} | checks
@@ -192,7 +194,7 @@ def _post_processing(setup: Setup, network: Network, names: Sequence[Hashable]) 
         if (habits := layout.fields[name].habits).bounds and name not in (options.bounds or ())
     }
     return PostProcessing(
-        relaxations=tuple(step for step in options.steps if step._relaxes),
+        relaxations=tuple(step for step in options.steps if step.relaxes),
         bounds=setup.limits(layout, observed),
         changes=changes,
         natural_bounds=natural,

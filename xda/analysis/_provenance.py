@@ -6,7 +6,7 @@ from collections.abc import Hashable, Mapping
 
 import xarray as xr
 
-from xda._settings import to_json
+from xda._settings import as_attribute, to_json
 from xda._version import FORMAT, VERSION
 from xda.analysis._driver import Outcome, findings, flag_counts
 from xda.analysis._plan import Plan
@@ -36,7 +36,7 @@ def provenance(
         "xda_version": VERSION,
         "xda_format": FORMAT,
         "xda_settings": json.dumps(settings),
-        "xda_seed": seed if seed < 2**63 else str(seed),
+        "xda_seed": as_attribute(seed),
         "xda_members": plan.layout.members,
         "xda_observations_used": used,
         "xda_observations_rejected": total - used,

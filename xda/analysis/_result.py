@@ -2,10 +2,10 @@
 
 import html
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Generic, Self, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import xarray as xr
 
@@ -13,7 +13,7 @@ from xda._arrays import is_lazy
 from xda._messages import html_table
 from xda._version import FORMAT, check_format
 from xda.analysis._summary import Summary, recorded_settings
-from xda.io._lazy_reading import Stamp, chunked
+from xda.io._lazy_reading import NETCDF_LOCK, Stamp, chunked
 from xda.io.write._datasets import write_groups
 
 UNNAMED = "state"  # what a DataArray without a name is called
@@ -36,20 +36,19 @@ class Result(Generic[Analysis]):
         subtracted from each value.
     learned : Dataset
         What adaptive methods carry to the next analysis, through ``previous=``.
+    prior_mean : Dataset
+        The prior's ensemble mean of each variable that changed. It is lazy if the prior is.
     """
 
     analysis: Analysis
     observations: xr.Dataset
     learned: xr.Dataset
-    #: The prior's mean of each variable that changed, from which the report draws increments.
-    _prior_means: Mapping[Hashable, xr.Variable] = field(default_factory=dict, init=False)
-
-    def _knowing(self, prior_means: Mapping[Hashable, xr.Variable]) -> Self:
-        object.__setattr__(self, "_prior_means", prior_means)
-        return self
+    prior_mean: xr.Dataset = field(default_factory=xr.Dataset, kw_only=True)
+    #: Writes one HTML page on how sound the analysis is. The layer that draws it supplies it.
+    report: ClassVar[Callable[["Result", str | os.PathLike[str]], None]]
 
     def to_netcdf(self, path: str | os.PathLike[str], *, progress: bool | None = None) -> None:
-        """Write one file: the analysis at its root, and groups ``observations`` and ``learned``.
+        """Write one file: the analysis at its root, and a group for each of the other parts.
 
         Parameters
         ----------
@@ -64,26 +63,7 @@ class Result(Generic[Analysis]):
             analysis = analysis.to_dataset(name=name).assign_attrs(
                 xda_format=FORMAT, xda_data_array=name
             )
-        write_groups(
-            {"/": analysis, "observations": self.observations, "learned": self.learned},
-            path,
-            progress=progress,
-        )
-
-    def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one self-contained HTML page on how sound the analysis is.
-
-        It has the settings, the fit to each type of observation, a sentence wherever that is off,
-        and pictures. A lazy analysis is computed once. This needs matplotlib.
-
-        Parameters
-        ----------
-        path : str or path
-            The file, which must end in ``.html``. It is replaced only once the new one is whole.
-        """
-        from xda.plot._report import write_report
-
-        write_report(self, path)
+        write_groups({"/": analysis, **groups_of(self)}, path, progress=progress)
 
     def _described(self) -> tuple[str, list[str], Summary | None]:
         """Return a title, some lines, and the summary, unless the observations are on a cluster."""
@@ -109,6 +89,12 @@ class Result(Generic[Analysis]):
 
     def _repr_html_(self) -> str:
         return _as_html(*self._described())
+
+
+def groups_of(result: Result) -> dict[str, xr.Dataset]:
+    """Return the groups that a result's file has beside the analysis."""
+    groups = {"observations": result.observations, "learned": result.learned}
+    return groups | ({"prior_mean": result.prior_mean} if result.prior_mean else {})
 
 
 def _as_text(title: str, lines: list[str], summary: Summary | None) -> str:
@@ -137,6 +123,8 @@ def open_result(path: str | os.PathLike[str], *, chunks: object = None) -> Resul
     -------
     Result
     """
+    import netCDF4
+
     with xr.open_dataset(path, engine="netcdf4", decode_timedelta=True) as root:
         check_format(root.attrs, path)
     try:
@@ -148,10 +136,17 @@ def open_result(path: str | os.PathLike[str], *, chunks: object = None) -> Resul
         raise ValueError(
             f"{path} was not written by Result.to_netcdf. Open an analysis with xda.open_ensemble."
         ) from None
-    if chunks is None:
-        analysis = xr.load_dataset(path, engine="netcdf4")
-    else:
-        stamp = Stamp.of(Path(path).expanduser())
-        analysis = chunked(xr.open_dataset(path, engine="netcdf4", cache=False), stamp, chunks)
+    with NETCDF_LOCK, netCDF4.Dataset(Path(path).expanduser()) as file:
+        has_mean = "prior_mean" in file.groups  # which releases before 0.3.0 did not write
+    analysis = _opened(path, None, chunks)
+    mean = _opened(path, "prior_mean", chunks and {}) if has_mean else xr.Dataset()
     name = analysis.attrs.get("xda_data_array")
-    return Result(analysis if name is None else analysis[name], observations, learned)
+    analysed = analysis if name is None else analysis[name]
+    return Result(analysed, observations, learned, prior_mean=mean)
+
+
+def _opened(path: str | os.PathLike[str], group: str | None, chunks: object) -> xr.Dataset:
+    if chunks is None:
+        return xr.load_dataset(path, engine="netcdf4", group=group)
+    stamp = Stamp.of(Path(path).expanduser())
+    return chunked(xr.open_dataset(path, engine="netcdf4", group=group, cache=False), stamp, chunks)

@@ -1,7 +1,7 @@
 """Using the work of one analysis again: for other states of its members, and for other values."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,18 +15,6 @@ from xda.analysis._increments import HEIGHTS, KEPT_SPREAD, PRIOR, StateInput, Tr
 from xda.analysis._state_pass import StatePass
 
 _MEANS = StateInput("means")
-#: The shared keywords under which an analysis can be linear in the observed values, as long as
-#: the screening rejects none.
-_LINEAR = (
-    "localization",
-    "inflation",
-    "operator",
-    "update",
-    "time_window",
-    "seed",
-    "screen",
-    "allow_empty",
-)
 
 
 def applied_to(
@@ -62,36 +50,30 @@ def applied_to(
     return [{name: a[:, i] for name, a in output.arrays[PRIOR].items()} for i in range(count)]
 
 
-def mean_shifts(outcome: Outcome, values: np.ndarray) -> Arrays | None:
-    """Return how all members of the analysis move, for each column of other observed values.
+def is_linear(outcome: Outcome) -> bool:
+    """Tell whether other observed values would only move all members of an analysis alike."""
+    plan, ensemble = outcome.observed.plan, outcome.observed.ensemble
+    return (
+        ensemble is not None
+        and all(traits.linear for traits in plan.setup.traits.values())
+        and ensemble.used.correlation is None
+        and not plan.post_processing.natural_bounds
+        and not plan.network.comparison.circles
+        and plan.network.comparison.is_fixed
+    )
 
-    Return None unless the analysis is linear in the values, and draws no random numbers.
-    """
-    plan = outcome.observed.plan
-    ensemble, network, options = outcome.observed.ensemble, plan.network, plan.setup.options
-    if (
-        ensemble is None
-        or plan.setup.adaptive
-        or plan.post_processing.natural_bounds
-        or any(
-            getattr(options, f.name) not in (None, False)
-            for f in fields(options)
-            if f.name not in _LINEAR
-        )
-        or any(step._inflates and not step._is_uniform for step in options.steps)
-        or network.comparison.circles
-        or not network.comparison.is_fixed
-    ):
-        return None
+
+def mean_shifts(outcome: Outcome, values: np.ndarray) -> Arrays:
+    """Return how the members of a linear analysis move, for each column of other values."""
+    plan, ensemble = outcome.observed.plan, outcome.observed.ensemble
+    assert ensemble is not None
+    network = plan.network
     rows = ensemble.used.rows
     D = (values - outcome.observed.values[:, None])[rows] * (network.scale[rows] / ensemble.error)[
         :, None
     ]
-    try:
-        with one_blas_thread():
-            rule = plan.groups.update(_Means(plan.filter, D), ensemble).rules[PRIOR]
-    except NotImplementedError:
-        return None
+    with one_blas_thread():
+        rule = plan.groups.update(_Means(plan.filter, D), ensemble).rules[PRIOR]
     prior = {name: ensemble.prior.arrays[name] for name in plan.names}
     zeros = {name: np.zeros((D.shape[1], *array.shape[1:])) for name, array in prior.items()}
     rules = {PRIOR: Transform(np.zeros((ensemble.members,) * 2)), _MEANS: rule}
@@ -108,6 +90,4 @@ class _Means(Filter):
     D: np.ndarray
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
-        if (rule := self.method._mean_update(ensemble, self.D)) is None:
-            raise NotImplementedError
-        return Update({PRIOR: rule})
+        return Update({PRIOR: self.method.mean_increments(ensemble, self.D)})

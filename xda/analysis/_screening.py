@@ -283,7 +283,7 @@ def _suspects(
     return found
 
 
-class _Nearest(NamedTuple):
+class _Neighbours(NamedTuple):
     """The observations of one part that are nearest to some suspects, on (suspect, neighbour)."""
 
     suspects: np.ndarray  # the numbers of those for which the part may hold a neighbour
@@ -293,13 +293,13 @@ class _Nearest(NamedTuple):
 
 def _neighbours(
     part: ByType, kind: ObservedType, usual: _Typical, position: np.ndarray, reach: np.ndarray
-) -> _Nearest:
+) -> _Neighbours:
     """Find the nearest observations to some positions. A suspect is among its own."""
     from scipy.spatial import KDTree
 
     count = _NEIGHBOURS + 1
     if kind not in part or part[kind].is_impossible.all():
-        return _Nearest(np.empty(0, int), np.empty((0, count)), np.empty((0, count)))
+        return _Neighbours(np.empty(0, int), np.empty((0, count)), np.empty((0, count)))
     values, wanted = part[kind].take(~part[kind].is_impossible), usual.points(position)
     # A tiny shift decides between equally near neighbours, whatever their order.
     shifts = _keys(values).view(np.uint8).reshape(-1, 8)[:, : wanted.shape[1]]
@@ -308,10 +308,10 @@ def _neighbours(
     outside = np.linalg.norm(wanted - np.clip(wanted, tree.mins, tree.maxes), axis=1)
     own = np.flatnonzero(outside <= reach)
     distance, index = tree.query(wanted[own], range(1, count + 1))
-    return _Nearest(own, np.asarray(distance), np.append(values.innovation, np.nan)[index])
+    return _Neighbours(own, np.asarray(distance), np.append(values.innovation, np.nan)[index])
 
 
-def _nearest(found: Sequence[_Nearest], suspects: Values) -> np.ndarray:
+def _nearest(found: Sequence[_Neighbours], suspects: Values) -> np.ndarray:
     """Return the innovations of each suspect's neighbours, from what all the parts have found."""
     count = _NEIGHBOURS + 1
     distance = np.full((len(suspects.rows), count), np.inf)

@@ -58,7 +58,7 @@ def suspicions(observed: Compared) -> list[tuple[str, str]]:
 def _without_spread(method: Filter, ensemble: ObsEnsemble) -> Iterator[tuple[str, str]]:
     """Notice a prior that no observation can change, such as one without rain in any member."""
     differ = np.abs(ensemble.d[: len(ensemble.error)]).max() > 1e-6
-    if differ and not ensemble.Y.any() and not method._variances(ensemble).any():
+    if differ and not ensemble.Y.any() and not method.prior_covariance(ensemble).variances().any():
         message = (
             "The prior has no spread at any observation: all members predict the same values, so "
             "the observations change nothing. Perturb the members, with "

@@ -15,6 +15,11 @@ class NoUsableObservationError(ValueError):
     @classmethod
     def of(cls, counts: np.ndarray, ranges: Sequence[str] = ()) -> Self:
         """Explain, given how many observations have each flag."""
+        if counts[Flag.MISSING_ERROR] and not counts[Flag.MISSING_ERROR + 1 :].any():
+            return cls(
+                "The observations have no errors, which this filter needs. Give error_std= when "
+                "you make or open them."
+            )
         reasons = ", ".join(f"{counts[flag]} {flag.meaning}" for flag in Flag if counts[flag])
         advice = (
             "Check the units, the times, and that latitude and longitude are not swapped. To get "

@@ -11,7 +11,7 @@ import xarray as xr
 
 from xda._arrays import Array
 from xda._progress import compute
-from xda.analysis._result import Result
+from xda.analysis._result import Result, groups_of
 from xda.cli._csv import write_csv
 from xda.cli._inputs import (
     observation_keywords,
@@ -19,7 +19,7 @@ from xda.cli._inputs import (
     prior_files,
     read_observations,
 )
-from xda.cli._keywords import FILTER_FLAGS, chosen_filter, filter_keywords
+from xda.cli._keywords import chosen_filter, filter_keywords, flags_by_keyword
 from xda.cli._outputs import Output, check_formats, checked_outputs, restart_job
 from xda.cli._reruns import Earlier
 from xda.cli._scheduler import check_scheduler, scheduler
@@ -78,7 +78,7 @@ def _run(options: Namespace, transaction: Transaction) -> list[str]:
                 complain("warning", _ALREADY)
             return ["Nothing to do: these observations were already assimilated."]
         outputs = outputs or checked_outputs(prior, files, restarts, options)
-        with scheduler(where, options.workers), naming_flags(FILTER_FLAGS):
+        with scheduler(where, options.workers), naming_flags(flags_by_keyword()):
             result = function(prior, new.observations, full_output=True, **keywords)
             job = restarts and restarts.with_values(result.analysis)
             fit = _write(
@@ -141,5 +141,4 @@ def _groups(flag: str, prior: xr.Dataset, result: Result) -> dict[str, xr.Datase
     """Return what the file of a flag holds, by group."""
     if flag == "--increments":
         return {"/": increments(prior, result.analysis)}
-    more = {"observations": result.observations, "learned": result.learned}
-    return {"/": result.analysis} | (more if flag == "--result" else {})
+    return {"/": result.analysis} | (groups_of(result) if flag == "--result" else {})

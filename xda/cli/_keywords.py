@@ -21,7 +21,7 @@ from xda.adaptive._innovations import AdditiveNoise, InnovationInflation
 from xda.adaptive._reduction import CorrelationErrorReduction
 from xda.analysis._result import open_result
 from xda.cli._inputs import keywords_of
-from xda.cli._parser import OWN, SHARED
+from xda.cli._parser import filter_flags
 from xda.cli._terminal import CommandError, flag, naming_flags
 from xda.cli._values import Makers, number_or_text, pairs, setting
 from xda.covariance._make import parametric
@@ -35,13 +35,13 @@ from xda.observations._footprint import Footprint
 from xda.observations._operators import Linear, Nearest, StencilOperator, Weighted
 from xda.observations._surface import Surface
 
-#: How each keyword in a message is written on the command line.
-FILTER_FLAGS = {name: flag(name) for name in (*SHARED, *OWN, "method")} | {
-    "vertical": "--vertical-localization",
-    "units": "--units",
-    "variable": "--variable",
-}
 _PARTS = {"vertical_localization": "vertical", "time_localization": "time"}
+
+
+def flags_by_keyword() -> dict[str, str]:
+    """Return the flag for each keyword that a filter's message may name."""
+    names = [*filter_flags(), "method", "units", "variable", "error_std", "value"]
+    return {name: flag(name) for name in names} | {"vertical": "--vertical-localization"}
 
 
 def _by_name(*makers: Callable[..., object]) -> Makers:
@@ -69,10 +69,10 @@ def _field_in(path: str, variable: str | None) -> xr.DataArray:
 
 def chosen_filter(options: Namespace) -> FilterFunction:
     """Look the method up, and refuse flags that it lacks or would ignore."""
-    with naming_flags(FILTER_FLAGS):
+    with naming_flags(flags_by_keyword()):
         function = registered("letkf" if options.method is None else options.method)
     parameters = inspect.signature(function).parameters
-    for name in (*SHARED, *OWN):
+    for name in filter_flags():
         keyword = "localization" if name in _PARTS else name
         if getattr(options, name) is not None and keyword not in parameters:
             others = [n for n, other in FILTERS.items() if keyword in keywords_of(other)]
@@ -102,7 +102,7 @@ def filter_keywords(options: Namespace, files: ExitStack) -> dict[str, object]:
         "previous": _previous,
     }
     keywords: dict[str, object] = {}
-    for name in (*SHARED, *OWN):
+    for name in filter_flags():
         if (given := getattr(options, name)) is not None:
             with naming_flags({"paths": "the path"}, flag(name)):
                 keywords[name] = readers[name](given) if name in readers else given

@@ -1,14 +1,17 @@
 """The commands and their flags."""
 
 import argparse
+import inspect
+import re
 from collections.abc import Callable
 from functools import partial
 from typing import Literal, NamedTuple, NoReturn
 
 from xda._extensions import load_extensions
+from xda._settings import described_keywords
 from xda._version import VERSION
 from xda.cli._terminal import UsageError, flag
-from xda.cli._values import number_or_text
+from xda.cli._values import literal
 from xda.filters._registry import FILTERS
 
 
@@ -24,6 +27,23 @@ class Option(NamedTuple):
 #: Flags by the library's keyword.
 Flags = dict[str, Option]
 
+_JOB: Flags = {
+    "observations": Option("FILE", "in any format that xda reads", "several"),
+    "output": Option("PATH", "netCDF, or Zarr if it ends in .zarr; {member} gives a file each"),
+    "restarts": Option(
+        "PATH",
+        "copies of the members' own files with the analysis in them, where PATH has {member}; "
+        "without PATH, the prior's files are replaced",
+        "optional",
+    ),
+    "increments": Option("PATH", "the analysis minus the prior, written like --output"),
+    "report": Option("FILE", "an HTML page with the fit to the observations, and pictures"),
+    "result": Option(
+        "FILE",
+        "one netCDF file with the analysis, the flags and what was learned; or, if it ends "
+        "in .csv, a table of the observations with their flags and fit",
+    ),
+}
 PRIOR: Flags = {
     "grid": Option("FILE", "the model's files of positions, masks, levels and angles", "several"),
     "convention": Option("MODEL", "the model's name, if its files are not recognised"),
@@ -52,7 +72,8 @@ OBSERVATIONS: Flags = {
         "KEY=VALUE", "any other keyword of xda.open_observations", "repeated"
     ),
 }
-SHARED: Flags = {
+#: The filters' keywords that the command writes in a way of its own. All others need no entry.
+_WRITTEN_AS: Flags = {
     "localization": Option(
         "LENGTH",
         'where the taper reaches zero, as in "500 km"; auto (the default); none; or a taper, as '
@@ -71,50 +92,17 @@ SHARED: Flags = {
         'Linear (the default), Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
         "repeated",
     ),
-    "update": Option("NAME", "the variables to change (default all)", "several"),
+    "update": Option("NAME", "the variables to change", "several"),
     "time_window": Option("WHEN", 'a duration, as in "6 h"; START END; or all', "several"),
     "bounds": Option("NAME=LOW:HIGH", "limits on a variable; either may be left out", "repeated"),
     "transform": Option("NAME=KIND", "update the log or the logit of a variable", "repeated"),
-    "screen": Option(
-        None, "whether to reject impossible values and gross errors (the default)", "on or off"
-    ),
-    "allow_empty": Option(None, "write the prior if no observation is usable", "switch"),
-    "outlier_threshold": Option("X", "reject innovations beyond X standard deviations", type=float),
-    "buddy_threshold": Option(
-        "X", "reject values X standard deviations from what their neighbours predict", type=float
-    ),
     "bias": Option(
         "KIND",
         'the column of the groups, or "BiasCorrection(platform, predictors=[angle], '
         'anchors=[buoy])"',
     ),
-    "quadratic": Option(None, "also assimilate squared innovations, for skewed priors", "switch"),
-    "seed": Option("N", "for random numbers (drawn if absent, and recorded)", type=int),
     "previous": Option("FILE", "the last --result, from which adaptive methods continue"),
-}
-OWN: Flags = {
     "static": Option("FILE", "a static covariance, from xda.covariance"),
-    "static_weight": Option("X", "its weight (default 0.5)", type=float),
-    "ensemble_weight": Option("X", "chef: the weight of the ensemble's covariance", type=float),
-    "covariance_from": Option("MEMBERS", "all, other_half or other_members"),
-    "serial": Option(None, "enkf: take the observations one at a time", "switch"),
-    "rescale_noise": Option(None, "enkf: give the noise exactly the error variance", "switch"),
-    "rotate": Option(None, "ensrf, letkf, lnetf: rotate the perturbations at random", "switch"),
-    "max_observations": Option("N", "letkf, chef: keep the nearest N", type=int),
-    "weight_spacing": Option(
-        "LENGTH", "letkf: interpolate weights from nodes so far apart, or auto", type=number_or_text
-    ),
-    "min_effective_size": Option("N", "lnetf: temper the weights to so many members", type=float),
-    "truncated_errors": Option(
-        None, "qceff: whether observations cannot pass the bounds (the default)", "on or off"
-    ),
-    "perturb_observations": Option(
-        None, "chef: whether each member gets noise on the observations", "on or off"
-    ),
-    "volume": Option("LENGTH", "chef: the reach for observations, or all", type=number_or_text),
-    "patch": Option("N", "chef: the side of a patch, in points", type=int),
-    "tolerance": Option("X", "hybrid_3dvar: of the minimisation", type=float),
-    "match_innovations": Option(None, "hybrid_etkf: scale the static covariance to them", "switch"),
 }
 _RUNNING: Flags = {
     "scheduler": Option(
@@ -129,6 +117,31 @@ _RUNNING: Flags = {
         "on or off",
     ),
 }
+
+
+def filter_flags() -> Flags:
+    """Derive a flag from each keyword of the registered filters, those of other packages too."""
+    taken = {"full_output", "method", "prior", *_JOB, *PRIOR, *OBSERVATIONS, *_RUNNING}
+    flags = dict(_WRITTEN_AS)
+    for function in FILTERS.values():
+        described = described_keywords(function)
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.kind is parameter.KEYWORD_ONLY and name not in {*taken, *flags}:
+                flags[name] = _derived(parameter, described.get(name, ("", ""))[1])
+    return flags
+
+
+def _derived(parameter: inspect.Parameter, description: str) -> Option:
+    """Make a keyword's flag from its default and from the first sentence that describes it."""
+    users = [n for n, f in FILTERS.items() if parameter.name in inspect.signature(f).parameters]
+    text = re.split(r"\.(?: |$)", " ".join(description.replace("`", "").split()))[0]
+    text = f"{', '.join(sorted(users))}: " * (2 * len(users) < len(FILTERS)) + text
+    if parameter.default not in (None, parameter.empty):
+        text += f" (default {parameter.default})"
+    text = text.replace("%", "%%")  # which argparse would take for a format
+    if isinstance(parameter.default, bool):
+        return Option(None, text, "on or off")
+    return Option("VALUE", text, type=literal)
 
 
 class _Once(argparse.Action):
@@ -191,29 +204,11 @@ def parser() -> argparse.ArgumentParser:
         "PRIOR... --observations FILE... --output PATH",
     )
     analyze.add_argument("prior", nargs="+", metavar="PRIOR", help="files, a glob or a folder")
-    job: Flags = {
-        "observations": Option("FILE", "in any format that xda reads", "several"),
-        "output": Option("PATH", "netCDF, or Zarr if it ends in .zarr; {member} gives a file each"),
-        "restarts": Option(
-            "PATH",
-            "copies of the members' own files with the analysis in them, where PATH has {member}; "
-            "without PATH, the prior's files are replaced",
-            "optional",
-        ),
-        "increments": Option("PATH", "the analysis minus the prior, written like --output"),
-        "report": Option("FILE", "an HTML page with the fit to the observations, and pictures"),
-        "result": Option(
-            "FILE",
-            "one netCDF file with the analysis, the flags and what was learned; or, if it ends "
-            "in .csv, a table of the observations with their flags and fit",
-        ),
-        "method": Option("NAME", f"{', '.join(sorted(['eakf', *FILTERS]))} (default letkf)"),
-    }
-    _add(analyze, "the job", job)
+    methods = f"{', '.join(sorted(['eakf', *FILTERS]))} (default letkf)"
+    _add(analyze, "the job", _JOB | {"method": Option("NAME", methods)})
     _add(analyze, "reading the prior", PRIOR)
     _add(analyze, "reading the observations", OBSERVATIONS)
-    _add(analyze, "the filter", SHARED)
-    _add(analyze, "for some methods", OWN)
+    _add(analyze, "the filter", filter_flags())
     _add(analyze, "running", _RUNNING)
 
     inspect = command("inspect", "show what xda recognises in files", "FILE...")

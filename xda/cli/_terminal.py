@@ -1,6 +1,7 @@
-"""What reaches the terminal: plain text, with the library's keywords spelled as flags."""
+"""What reaches the terminal: plain text, with the flags for the keywords that it names."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
@@ -79,30 +80,17 @@ def flag(keyword: str) -> str:
 
 
 def in_flags(message: str, flags: Mapping[str, str]) -> str:
-    """Write each ``keyword=`` of a message as its flag. ``flags`` has the flag of each keyword.
+    """Add to a message the flags for the keywords that it names, as ``keyword=``.
 
-    >>> in_flags("Leave out serial=True, or pass static=.", {"serial": "-s", "static": "-B"})
-    'Leave out -s, or pass -B.'
-    >>> in_flags("As in variable={'TEMP': 't'}.", {"variable": "--variable"})
-    "As in variable={'TEMP': 't'}. In the command, each pair of names is --variable THEIRS=OURS."
+    >>> in_flags("Pass screen=False, or units=.", {"screen": "--screen", "units": "--units"})
+    'Pass screen=False, or units=. In the command, screen=False is --no-screen; units= is --units.'
     """
-    hints = [f"In the command, {hint}." for python, hint in _HINTS.items() if python in message]
-    return " ".join([*(_as_flag(word, flags) for word in message.split(" ")), *hints])
-
-
-def _as_flag(word: str, flags: Mapping[str, str]) -> str:
-    keyword, equals, rest = word.partition("=")
-    if not equals or keyword not in flags:
-        return word
-    if flags[keyword].endswith("="):  # as in "--prior-option join="
-        return flags[keyword] + rest
-    value = rest if rest == "..." else rest.rstrip(",.;:)")
-    if value.startswith("{"):
-        return word
-    if value == "False":
-        return "--no-" + flags[keyword].removeprefix("--") + rest.removeprefix(value)
-    written = {"": "", "True": "", "None": " none"}.get(value, f" {value}")
-    return flags[keyword] + written + rest.removeprefix(value)
+    hints = []
+    for keyword, off in dict.fromkeys(re.findall(r"(?<![\w.-])(\w+)=(False)?", message)):
+        if own := flags.get(keyword):
+            hints.append(f"{keyword}={off} is {own.replace('--', '--no-') if off else own}")
+    hints += [hint for python, hint in _HINTS.items() if python in message]
+    return f"{message} In the command, {'; '.join(hints)}." if hints else message
 
 
 @contextmanager

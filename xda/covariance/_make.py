@@ -60,10 +60,10 @@ def _described(like: xr.Variable, meaning: str, name: Hashable) -> dict[str, obj
 
 def _covariance(ds: xr.Dataset, kind: str, **attrs: object) -> xr.Dataset:
     for value in attrs.values():
-        if isinstance(value, Localization) and value._varying:
+        if isinstance(value, Localization) and value.varying:
             raise ValueError(
                 f"A static covariance is tapered by distances alone, and {value!r} has "
-                f"{' and '.join(value._varying)}. Give that to the filter's localization= instead."
+                f"{' and '.join(value.varying)}. Give that to the filter's localization= instead."
             )
     ds = ds.copy()
     ds.attrs = {

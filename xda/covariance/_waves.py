@@ -77,7 +77,11 @@ def draw_waves(
 def _wavenumbers(taper: Taper, space: Space, count: int, rng: np.random.Generator) -> np.ndarray:
     from scipy.special import j0
 
-    reach = min(taper._reach, np.pi * EARTH_RADIUS) if space.geographic else taper._reach
+    reach = (
+        min(taper.greatest_distance, np.pi * EARTH_RADIUS)
+        if space.geographic
+        else taper.greatest_distance
+    )
     distance, k = (
         (np.arange(400) + 0.5) * reach / 400,
         (np.arange(1600) + 0.5) * _HIGHEST / reach / 1600,

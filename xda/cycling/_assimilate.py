@@ -1,6 +1,11 @@
-"""The analysis of one cycle. It reuses the last cycle's geometry where nothing has moved."""
+"""Analysing again and again, as `cycle`, `twin_experiment`, `esmda` and `reconstruct` do.
 
-from collections.abc import Callable, Hashable, Sequence
+They all call an `Assimilator`, which alone knows whether the method is a registered filter or a
+user's own function.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -8,18 +13,21 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Arrays
+from xda._traits import Traits
+from xda.adaptive._automatic import NAME as AUTOMATIC_LOCALIZATION
 from xda.analysis._anamorphosis import inflated
 from xda.analysis._driver import Outcome, assimilate
 from xda.analysis._ensemble import Reports
 from xda.analysis._fit import Fit, fit_of
-from xda.analysis._learned import labelled_learned, recalled
-from xda.analysis._plan import Plan, make_plan
+from xda.analysis._learned import on_grid, recalled
+from xda.analysis._members import MemberCheck
+from xda.analysis._plan import Plan, make_plan, member_checks
 from xda.analysis._provenance import provenance
 from xda.analysis._result import Result
 from xda.analysis._reuse import applied_to
+from xda.analysis._setup import Options, Setup
 from xda.analysis._unusable import NoUsableObservationError
-from xda.cycling._lazy import settled
-from xda.cycling._state import State
+from xda.cycling._state import State, persisted
 from xda.filters._calling import Method, fit_between
 from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
@@ -31,8 +39,8 @@ from xda.observations._times import TimeWindow
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
-    """The observations of one cycle."""
+class WindowObservations:
+    """The observations of one analysis. Their Dataset is built only if it is needed."""
 
     values: np.ndarray
     build: Callable[[], xr.Dataset]
@@ -40,9 +48,14 @@ class Window:
     pattern: Hashable | None = None
     #: The observations' times on the state's clock, as in `Sites`.
     times: np.ndarray | None = None
-    operator: Operator = None  # if it differs from cycle to cycle
+    operator: Operator = None  # if it differs from one window to the next
     #: The observations without values, if they are simulated and so are always located alike.
     network: xr.Dataset | None = None
+
+    @classmethod
+    def of(cls, obs: xr.Dataset, operator: Operator = None) -> "WindowObservations":
+        """Take observations that are to be located afresh."""
+        return cls(Observations(obs).value, lambda: obs, operator=operator)
 
     @cached_property
     def dataset(self) -> xr.Dataset:
@@ -66,149 +79,228 @@ class Analysed:
         """The fit to the observations."""
         return self.find_fit()
 
+    def columns_read(self, obs: WindowObservations) -> Iterable[Hashable]:
+        """Name the observations' columns that it depends on. A function may have read any."""
+        return self.outcome.observed.plan.columns_read if self.outcome else obs.dataset.variables
+
     def applied_to(self, states: Sequence[State], *, relax: bool, rotate: bool) -> list[State]:
         """Give the same update to the members at other times."""
         if not states:
             return []
         assert self.outcome is not None
         changes = applied_to(self.outcome, [state.arrays for state in states], relax, rotate)
-        return [s.with_arrays(new).settled() for s, new in zip(states, changes, strict=True)]
+        return [s.with_arrays(new).persisted() for s, new in zip(states, changes, strict=True)]
 
 
-class Assimilator:
-    """Runs a filter in cycle after cycle.
+@dataclass(eq=False)
+class Assimilator(ABC):
+    """A method, ready to analyse one state after another."""
 
-    A registered filter works on arrays, and a user's own function on Datasets. With ``quiet``,
-    there are no warnings about the input, and the analyses get no provenance.
-    """
+    method: Method
+    time_window: TimeWindow = None  # in place of the method's own
+    allow_empty: bool = True  # whether an analysis may be without a usable observation
+    warnings: bool = True  # about the input
+    members_checked: bool = False  # whether the caller checks each prior for damaged members
 
-    def __init__(self, method: Method, time_window: TimeWindow = None, quiet: bool = False) -> None:
-        self.method, self._time_window, self._quiet = method, time_window, quiet
-        # A window may be without a usable observation.
-        self._setup = setup = method.setup and method.setup.with_options(allow_empty=True)
-        if setup and time_window is not None:
-            self._setup = setup.with_options(time_window=time_window)
-        self._kept: tuple[Layout, Hashable, Plan] | None = None
-
-    def first_learned(self, first: State) -> Learned:
-        """Return what ``previous=`` holds."""
-        if self._setup:
-            return recalled(self._setup, first.template, first.layout)
-        previous = self.method.settings.get("previous")
-        learned = previous.learned if isinstance(previous, Result) else previous
-        if not isinstance(learned, xr.Dataset):
-            return {}
-        return dict(matched(learned, first.template, first.layout).variables)
-
-    def check_smoothing(self, keyword: str, iterated: bool) -> None:
-        """Refuse a filter or a setting whose update cannot be given to an earlier state."""
-        if self._setup is None or not self._setup.filter._is_regression:
-            raise ValueError(
-                f"{keyword} updates earlier states through the ensemble's covariance, which "
-                f"method={self.method.name} does not use alone. Use a filter such as letkf or "
-                "ensrf, without a static covariance and with covariance_from left at its default."
-            )
-        learners = [one for one in self._setup.adaptive if one._remembers]
-        if iterated and not all(one._learns_in_steps for one in learners):
-            raise ValueError(
-                f"{keyword} would show each observation several times to settings that learn from "
-                'cycle to cycle. Give a fixed localization, and a fixed inflation or "auto".'
-            )
-
-    def inflated(self, state: State, seed: int, learned: Learned) -> State:
-        """Inflate the state at the start of a window."""
-        assert self._setup is not None
-        steps = self._setup.options.steps
-        if not any(step._inflates for step in steps):
-            return state
-        layout = state.layout
-        prior = Prior(
-            state.arrays,
-            None,
-            state.dataset,
-            layout,
-            (seed,),
-            learned,
-            {},
-            _no_innovations,
-            state.arrays,
-        )
-        prior = inflated(prior, steps, self._setup.anamorphoses(layout))
-        return state.with_arrays(
-            {n: prior.arrays[n] for n in self._setup.options.updated(state.layout)}
-        )
+    @staticmethod
+    def of(method: Method, **keywords: object) -> "Assimilator":
+        """Return the assimilator for a method. The keywords are the other fields."""
+        kind = _ByFilter if method.setup else _ByFunction
+        return kind(method, **keywords)  # type: ignore[arg-type]
 
     def __call__(
         self,
         prior: State,
-        window: Window,
+        obs: WindowObservations,
         seed: tuple[int, ...],
         learned: Learned,
-        step: Step | None = None,
+        step: Step = ONLY_STEP,
     ) -> Analysed:
-        """Analyse one cycle; or one of its steps, before which the caller has inflated."""
-        if self._setup is None:
-            return self._by_function(prior, window, seed[0], learned)
-        plan = self.plan(prior, window)
+        """Make an analysis, or one of the steps of an ES-MDA (Emerick and Reynolds 2013)."""
+        if step is ONLY_STEP:
+            return self._analysed(prior, obs, seed, learned, step)
+        # The steps are no cycles, so "auto" chooses the localization afresh in each.
+        learned = {name: one for name, one in learned.items() if name != AUTOMATIC_LOCALIZATION}
+        analysed = self._analysed(prior, obs, seed, learned, step)
+        return replace(analysed, learned={**learned, **analysed.learned})
+
+    def require(self, keyword: str, trait: Callable[[Traits], bool], need: str, fix: str) -> None:
+        """Refuse a keyword unless the filter and all its settings have a trait."""
+        for name in (name for name, traits in self._traits.items() if not trait(traits)):
+            raise ValueError(f"{keyword} {need}, which is not possible with {name}. {fix}")
+
+    @property
+    @abstractmethod
+    def _traits(self) -> dict[str, Traits]:
+        """What the method and its settings are, by name."""
+
+    @abstractmethod
+    def updated(self, layout: Layout) -> list[Hashable]:
+        """Name the variables that the analyses may change."""
+
+    @abstractmethod
+    def member_checks(self, state: State) -> dict[Hashable, MemberCheck]:
+        """Prepare to check the members of those variables."""
+
+    @abstractmethod
+    def first_learned(self, first: State) -> Learned:
+        """Return what ``previous=`` holds."""
+
+    def check_observations(self, obs: xr.Dataset) -> None:  # noqa: B027
+        """Check the settings against all the observations of a run, before it starts."""
+
+    def inflated(self, state: State, seed: int, learned: Learned) -> State:
+        """Inflate a state without observations, as at the start of an iterated window."""
+        return state
+
+    @abstractmethod
+    def _analysed(
+        self,
+        prior: State,
+        obs: WindowObservations,
+        seed: tuple[int, ...],
+        learned: Learned,
+        step: Step,
+    ) -> Analysed:
+        """Run the method."""
+
+
+class _ByFilter(Assimilator):
+    """A registered filter. It works on arrays, and reuses its plan where nothing has moved."""
+
+    _kept: tuple[Layout, Hashable, Plan] | None = None
+
+    @cached_property
+    def _setup(self) -> Setup:
+        assert self.method.setup is not None
+        options = self.method.setup.options
+        return self.method.setup.with_options(
+            allow_empty=self.allow_empty or options.allow_empty,
+            time_window=self.time_window or options.time_window,
+        )
+
+    @property
+    def _traits(self) -> dict[str, Traits]:
+        return self._setup.traits
+
+    def updated(self, layout: Layout) -> list[Hashable]:
+        return self._setup.options.updated(layout)
+
+    def member_checks(self, state: State) -> dict[Hashable, MemberCheck]:
+        names = self.updated(state.layout)
+        return member_checks(self._setup.options, state.template, state.layout, names)
+
+    def first_learned(self, first: State) -> Learned:
+        return recalled(self._setup, first.template, first.layout)
+
+    def check_observations(self, obs: xr.Dataset) -> None:
+        self._setup.check_observations(obs)
+
+    def inflated(self, state: State, seed: int, learned: Learned) -> State:
+        steps, layout = self._setup.options.steps, state.layout
+        if not any(step.inflates for step in steps):
+            return state
+        arrays = state.arrays
+        prior = Prior(arrays, None, state.dataset, layout, (seed,), learned, {}, _unseen, arrays)
+        prior = inflated(prior, steps, self._setup.anamorphoses(layout))
+        return state.with_arrays({name: prior.arrays[name] for name in self.updated(layout)})
+
+    def _analysed(
+        self,
+        prior: State,
+        obs: WindowObservations,
+        seed: tuple[int, ...],
+        learned: Learned,
+        step: Step,
+    ) -> Analysed:
         outcome = assimilate(
-            plan,
+            self._plan(prior, obs),
             prior.arrays,
-            window.values,
+            obs.values,
             seed,
             learned,
-            step=step or ONLY_STEP,
-            inflate=step is None,
-            warnings=not self._quiet,
+            step=step,
+            warnings=self.warnings,
+            members_checked=self.members_checked,
         )
         arrays, learned = outcome.arrays, outcome.learned
         find_fit: Callable[[], Fit] = partial(fit_of, outcome)
         if prior.is_lazy or any(variable.chunks for variable in learned.values()):
             arrays, learned, fit = _computed_together(arrays, learned, find_fit())
             find_fit = lambda: fit  # noqa: E731
-        state = prior.with_arrays(arrays).settled()
-        if not self._quiet:
-            state = replace(state, label=partial(_with_provenance, outcome, window, seed[0]))
-        return Analysed(state, learned, outcome.observed.flags, find_fit, outcome)
+        state = prior.with_arrays(arrays, partial(_with_provenance, outcome, obs, seed[0]))
+        return Analysed(state.persisted(), learned, outcome.observed.flags, find_fit, outcome)
 
-    def plan(self, prior: State, window: Window) -> Plan:
-        """Locate the observations in the state, unless both are as they were in the last cycle."""
-        assert self._setup is not None
-        if self._kept and self._kept[0] is prior.layout and self._kept[1] == window.pattern:
+    def _plan(self, prior: State, obs: WindowObservations) -> Plan:
+        """Locate the observations in the state, unless both are as they were the last time."""
+        if self._kept and self._kept[0] is prior.layout and self._kept[1] == obs.pattern:
             plan = self._kept[2]
-            reports = None if window.times is None else Reports(window.values, window.times)
+            reports = None if obs.times is None else Reports(obs.values, obs.times)
             if plan.network.is_linear:
-                return plan.again(reports) if reports else plan
-            return plan.again(reports, prior.dataset, None if window.network else window.dataset)
-        setup, repeats = self._setup, window.pattern is not None and not prior.is_lazy
-        if window.operator is not None:
-            setup = setup.with_options(operator=window.operator)
-        obs = window.dataset if window.network is None else window.network
-        plan = make_plan(setup, prior.dataset, obs, layout=prior.layout_now(), remember=repeats)
-        repeats &= window.network is not None or plan.network.comparison.is_fixed
+                return plan.for_next(reports) if reports else plan
+            return plan.for_next(reports, prior.dataset, None if obs.network else obs.dataset)
+        setup, repeats = self._setup, obs.pattern is not None and not prior.is_lazy
+        if obs.operator is not None:
+            setup = setup.with_options(operator=obs.operator)
+        table = obs.dataset if obs.network is None else obs.network
+        plan = make_plan(setup, prior.dataset, table, layout=prior.layout_now(), remember=repeats)
+        repeats &= obs.network is not None or plan.network.comparison.is_fixed
         repeats &= not plan.network.follows_state
-        self._kept = prior.layout, window.pattern if repeats else object(), plan
+        self._kept = (prior.layout, obs.pattern, plan) if repeats else None
         return plan
 
-    def _by_function(self, prior: State, window: Window, seed: int, learned: Learned) -> Analysed:
-        located = {"time_window": self._time_window, "operator": window.operator}
-        previous = labelled_learned(learned, prior.dataset) if learned else None
+
+class _ByFunction(Assimilator):
+    """A user's own function, which works on Datasets. Nothing is known of it but its signature."""
+
+    @property
+    def _traits(self) -> dict[str, Traits]:
+        return {f"method={self.method.name}": Traits(regression=False)}
+
+    def updated(self, layout: Layout) -> list[Hashable]:
+        return list(layout.fields)
+
+    def member_checks(self, state: State) -> dict[Hashable, MemberCheck]:
+        return member_checks(Options(), state.template, state.layout, self.updated(state.layout))
+
+    def first_learned(self, first: State) -> Learned:
+        previous = self.method.settings.get("previous")
+        learned = previous.learned if isinstance(previous, Result) else previous
+        if not isinstance(learned, xr.Dataset):
+            return {}
+        return dict(matched(learned, first.template, first.layout).variables)
+
+    def _analysed(
+        self,
+        prior: State,
+        obs: WindowObservations,
+        seed: tuple[int, ...],
+        learned: Learned,
+        step: Step,
+    ) -> Analysed:
+        state, table = prior.dataset, obs.dataset
+        if step.error_inflation != 1:
+            errors = table["error_std"].values * step.error_inflation**0.5
+            table = table.assign(error_std=table["error_std"].copy(data=errors))
+        located = {"time_window": self.time_window, "operator": obs.operator}
+        previous = on_grid(learned, state) if learned else None
         try:
-            result = self.method(
-                prior.dataset, window.dataset, seed=seed, previous=previous, **located
-            )
+            result = self.method(state, table, seed=seed[0], previous=previous, **located)
         except NoUsableObservationError:
+            if not self.allow_empty:
+                raise
             settings = self.method.settings | {k: v for k, v in located.items() if v is not None}
-            same = fit_between(prior.dataset, prior.dataset, window.dataset, settings)
+            same = fit_between(state, state, table, settings)
             flags = np.where(same.flag == Flag.USED, np.int8(Flag.OUTLIER), same.flag)
             return Analysed(prior, learned, flags, lambda: same._replace(flag=flags))
-        analysis, obs, new = result.analysis, result.observations, result.learned
-        if any(ds.__dask_graph__() is not None for ds in (analysis, obs, new)):
+        analysis, fitted, new = result.analysis, result.observations, result.learned
+        if any(ds.__dask_graph__() is not None for ds in (analysis, fitted, new)):
             import dask
 
-            analysis, obs, new = dask.persist(analysis, obs, new)
-        fit, analysis = Fit.read(obs.compute()), settled(analysis, prior.template)
-        state = State(analysis, prior.layout, prior.timeline, prior.time)
-        return Analysed(state, dict(new.compute().variables) or learned, fit.flag, lambda: fit)
+            analysis, fitted, new = dask.persist(analysis, fitted, new)
+        fit, analysis = Fit.read(fitted.compute()), persisted(analysis, prior.template)
+        analysed = State(analysis, prior.layout, prior.timeline, prior.time)
+        return Analysed(analysed, dict(new.compute().variables) or learned, fit.flag, lambda: fit)
 
 
 def _computed_together(arrays: Arrays, learned: Learned, fit: Fit) -> tuple[Arrays, Learned, Fit]:
@@ -224,11 +316,13 @@ def _computed_together(arrays: Arrays, learned: Learned, fit: Fit) -> tuple[Arra
     )
 
 
-def _no_innovations(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
-    raise AssertionError("Only adaptive inflation asks for innovations, and that was refused.")
+def _unseen(prior: Prior) -> tuple[np.ndarray, np.ndarray]:
+    raise AssertionError("An inflation that asks for innovations is not repeatable.")
 
 
-def _with_provenance(outcome: Outcome, window: Window, seed: int, ds: xr.Dataset) -> xr.Dataset:
+def _with_provenance(
+    outcome: Outcome, obs: WindowObservations, seed: int, ds: xr.Dataset
+) -> xr.Dataset:
     ds = ds.copy()
-    ds.attrs = provenance(ds.attrs, outcome, Observations(window.dataset).dataset, seed)
+    ds.attrs = provenance(ds.attrs, outcome, Observations(obs.dataset).dataset, seed)
     return ds

@@ -4,7 +4,6 @@ import dataclasses
 import hashlib
 import json
 import os
-import shutil
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -36,8 +35,9 @@ class CycleResult:
     analysis : Dataset
         The last analysis.
     statistics : Dataset
-        On ``cycle``: ``observations_used`` and ``observations_rejected``; ``prior_misfit``,
-        ``analysis_misfit``, ``prior_spread`` and ``analysis_spread`` at the observations, in units
+        On ``cycle``: the ``members`` whose forecasts succeeded; ``observations_used`` and
+        ``observations_rejected``; ``prior_misfit``, ``analysis_misfit``,
+        ``prior_spread`` and ``analysis_spread`` at the observations, in units
         of their errors; and ``innovation_ratio``, which is near 1 if spread and errors are right.
     learned : Dataset
         What adaptive methods had learned at the end.
@@ -58,7 +58,7 @@ class CycleResult:
         return "\n".join([f"<xda.CycleResult: {title}>", *means])
 
 
-class _Run(TypedDict):
+class _RunRecord(TypedDict):
     """What identifies a run, and how far it has come."""
 
     #: The first ensemble. Release 0.2.0 wrote "ensemble", which does not know of labels.
@@ -74,7 +74,7 @@ class _Run(TypedDict):
     columns: NotRequired[list[str]]  # that the digest covers, besides the usual ones
 
 
-def _run_of(path: Path) -> _Run:
+def _run_of(path: Path) -> _RunRecord:
     """Return the description of the run that wrote a file."""
     foreign = f"{os.fspath(path)!r} is not a checkpoint of xda.cycle or esmda. Give another path."
     try:
@@ -237,13 +237,4 @@ class Checkpoint:
         groups = {"statistics": result.statistics, "learned": result.learned.drop_encoding()}
         if result.smoothed is not None:
             groups["smoothed"] = result.smoothed.drop_encoding()
-        # A scratch folder with a fixed name, so that what a killed run left there is cleared.
-        scratch = self.path.with_name(f".{self.path.name}.partial")
-        shutil.rmtree(scratch, ignore_errors=True)
-        try:
-            write_groups({"/": analysis, **groups}, scratch / "new.nc", progress=False)
-            with open(scratch / "new.nc", "rb+") as file:
-                os.fsync(file.fileno())
-            os.replace(scratch / "new.nc", self.path)
-        finally:
-            shutil.rmtree(scratch, ignore_errors=True)
+        write_groups({"/": analysis, **groups}, self.path, progress=False)

@@ -8,21 +8,22 @@ from typing import Literal, overload
 import xarray as xr
 
 from xda._progress import bar
-from xda._settings import switch, whole
+from xda._settings import seed_from, switch, whole
 from xda.analysis._analyse import as_dataset
 from xda.analysis._members import DamagedMembersError
 from xda.analysis._result import Result
 from xda.analysis._screening import AbsurdObservationsError
-from xda.analysis._setup import Options
 from xda.conventions._registry import layout_of
 from xda.cycling._checkpoint import Checkpoint, CycleResult
 from xda.cycling._cycler import Cycler
-from xda.cycling._forecast import Forecaster, ModelLike, check_model
+from xda.cycling._forecast import ModelLike, check_model
+from xda.cycling._loop import Looping
 from xda.cycling._recovery import surviving_lost_workers
-from xda.cycling._schedule import Source, Supplied, Times, Windows
+from xda.cycling._schedule import Source, SplitObservations, SuppliedObservations
 from xda.cycling._state import State
-from xda.cycling._steps import Steps, error_inflations
+from xda.cycling._steps import Steps
 from xda.cycling._timeline import Timeline
+from xda.cycling._windows import Times
 from xda.filters._calling import Method, MethodLike
 from xda.models._base import Duration, Time
 from xda.observations._join import as_one_set
@@ -59,6 +60,7 @@ def cycle(  # type: ignore[misc]
     time_window: Duration | float | None = None,
     start: Time = None,
     by_member: bool = False,
+    min_members: int | None = None,
     callback: Callable[[int, xr.Dataset, Result[xr.Dataset]], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int = 1,
@@ -93,6 +95,10 @@ def cycle(  # type: ignore[misc]
         The ensemble's time, if it has no time coordinate. By default 0.
     by_member : bool
         Call the model on one member at a time, without the member dimension, as dask tasks.
+    min_members : int, optional
+        The fewest members with which to go on; by default all. A member fails if its own run raises
+        an error, or if its forecast is not finite or has blown up. The others are then analysed
+        without it, and it is rebuilt from them.
     callback : callable, optional
         Called after each analysis with the cycle's number, its prior and its `Result`.
     checkpoint : str or path, optional
@@ -125,8 +131,8 @@ def cycle(  # type: ignore[misc]
     Raises
     ------
     ValueError
-        If a forecast is not finite or has blown up. The checkpoint then holds the last sound cycle,
-        and so does the error's attribute ``result``, a `CycleResult`.
+        If fewer than ``min_members`` are left. The checkpoint then holds the last sound cycle, and
+        so does the error's attribute ``result``, a `CycleResult`.
 
     Warns
     -----
@@ -159,29 +165,22 @@ def cycle(  # type: ignore[misc]
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and saved and saved.run:
         seed = saved.run["seed"]
-    seed = Options(seed=seed).seed  # type: ignore[arg-type]
+    seed = seed_from(seed)
     analyse = Method.for_cycling(method, settings)
-    layout = layout_of(given, ensemble=switch("by_member", by_member) or analyse.needs_ensemble)
+    looping = Looping(by_member, min_members, iterations, lag)
+    layout = layout_of(given, ensemble=by_member or analyse.needs_ensemble)
     timeline = Timeline(given, layout, start)
-    schedule: Supplied | Windows
+    schedule: SuppliedObservations | SplitObservations
     if callable(observations):
-        schedule = Supplied(observations, timeline, times, interval, time_window)
+        schedule = SuppliedObservations(observations, timeline, times, interval, time_window)
     else:
-        schedule = Windows(observations, timeline, times, interval, time_window)
-        if analyse.setup:
-            analyse.setup.check_observations(observations)
-        if saved is None:  # a saved run may be meant to go on later
-            schedule.warn_of_late()
-    first = State.first(given, timeline, timeline.start)
+        schedule = SplitObservations(observations, timeline, times, interval, time_window)
+        schedule.check_left_out(saved is not None, bool(settings.get("allow_empty")))
     run = Cycler(
-        first,
-        Forecaster(model, first, by_member),
-        schedule,
-        analyse,
-        seed,
-        error_inflations("iterations", iterations),
-        whole("lag", lag, 0),
+        State.first(given, timeline, timeline.start), model, schedule, analyse, seed, looping
     )
+    if not callable(observations):
+        run.assimilator.check_observations(observations)
     if saved:
         run.attach(saved)
     total = len(schedule.offsets)

@@ -4,27 +4,24 @@ import hashlib
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
 
 from xda._messages import prefixed_errors, warn
-from xda._settings import Json
-from xda.analysis._learned import labelled_learned
-from xda.analysis._members import DamagedMembersError
+from xda._settings import Json, as_attribute
+from xda.analysis._learned import on_grid
 from xda.analysis._result import Result
 from xda.analysis._screening import AbsurdObservationsError
 from xda.analysis._suspect import only_once
 from xda.analysis._unusable import NoUsableObservationError
-from xda.cycling._assimilate import Assimilator, Window
+from xda.cycling._assimilate import Assimilator
 from xda.cycling._checkpoint import Checkpoint, CycleResult
-from xda.cycling._forecast import Forecaster, with_values
-from xda.cycling._lazy import settled
-from xda.cycling._loop import Cycle, Loop, Progress
-from xda.cycling._schedule import Supplied, Windows
-from xda.cycling._seeds import as_attribute
-from xda.cycling._soundness import ForecastCheck
-from xda.cycling._state import State
+from xda.cycling._forecast import ModelLike, with_values
+from xda.cycling._loop import Cycle, Looping, Progress
+from xda.cycling._schedule import SplitObservations, SuppliedObservations
+from xda.cycling._state import State, persisted
 from xda.cycling._statistics import ADVICE, Statistics
 from xda.filters._calling import Method
 from xda.geometry._labels import matched
@@ -38,29 +35,25 @@ class Cycler:
     def __init__(
         self,
         first: State,
-        forecaster: Forecaster,
-        schedule: Supplied | Windows,
+        model: ModelLike,
+        schedule: SuppliedObservations | SplitObservations,
         method: Method,
         seed: int,
-        error_inflations: tuple[float, ...],
-        lag: int,
+        looping: Looping,
     ) -> None:
-        self._first, self._schedule, self._method = first, schedule, method
-        assimilator = Assimilator(method, schedule.time_window)
-        self._loop = Loop(
-            forecaster,
-            assimilator,
-            schedule.offsets,
-            seed,
-            self._observe,
-            self._numbered,
-            error_inflations,
-            lag,
+        assert first.timeline is not None
+        self._first, self._timeline = first, first.timeline
+        self._schedule, self._method = schedule, method
+        self.assimilator = assimilator = Assimilator.of(
+            method, time_window=schedule.time_window, members_checked=True
+        )
+        observe = partial(schedule.window, operator=method.operator)
+        self._loop = looping.loop(
+            model, first, assimilator, schedule.offsets, seed, observe, self._numbered
         )
         self._progress = self._start = Progress(first, assimilator.first_learned(first))
         self.done = 0
-        self._statistics = Statistics(len(schedule.offsets))
-        self._check = ForecastCheck(first, method.setup)
+        self._statistics = Statistics(len(schedule.offsets), first.layout.members)
         self._flags = np.zeros(len(Flag), np.int64)  # how many observations have had each
         self._warned: set[str] = set()
         self._description: dict[str, Json] = {}
@@ -80,7 +73,7 @@ class Cycler:
                 if (cycle := next(cycles, None)) is None:
                     return
             self._progress, self.done = cycle.progress, cycle.number + 1
-            self._statistics.add(cycle.number, cycle.analysed.fit)
+            self._statistics.add(cycle.number, cycle.analysed.fit, cycle.members)
             self._flags += np.bincount(cycle.analysed.flags, minlength=len(Flag))
             self._note_columns(cycle)
             if divergence := self._statistics.divergence():
@@ -91,16 +84,9 @@ class Cycler:
     def _naming_the_cycle(self) -> Iterator[None]:
         try:
             yield
-        except DamagedMembersError as error:
-            message = f"The forecast diverged in cycle {self.done}. {error}"
-            raise DamagedMembersError(message).with_traceback(error.__traceback__) from None
         except AbsurdObservationsError:
             with prefixed_errors(f"In cycle {self.done}"):
                 raise
-
-    def _observe(self, number: int, prior: State) -> Window:
-        self._check(prior)
-        return self._schedule.window(number, self._method.operator)
 
     def require_usable(self) -> None:
         """Raise an error if observations were given, and no cycle of the run could use any."""
@@ -111,9 +97,8 @@ class Cycler:
             raise NoUsableObservationError.of(counts)
 
     def _note_columns(self, cycle: Cycle) -> None:
-        """Add to the columns that a checkpoint must know. A function may have read any."""
-        outcome = cycle.analysed.outcome
-        read = outcome.observed.plan.columns_read if outcome else cycle.window.dataset.variables
+        """Add to the columns that a checkpoint must know."""
+        read = cycle.analysed.columns_read(cycle.observations)
         if new := {str(name) for name in read} - {*self._columns}:
             self._columns = sorted({*self._columns, *new})
             self._digest, self._digested = "", 0
@@ -132,8 +117,8 @@ class Cycler:
     def result_of(self, cycle: Cycle) -> Result[xr.Dataset]:
         """Return a cycle's analysis as a filter would."""
         analysis = cycle.progress.state.dataset
-        fit = cycle.analysed.fit.labelled(cycle.window.dataset)
-        parts = analysis.copy(), fit, labelled_learned(cycle.analysed.learned, analysis)
+        fit = cycle.analysed.fit.labelled(cycle.observations.dataset)
+        parts = analysis.copy(), fit, on_grid(cycle.analysed.learned, analysis)
         smoothed = self._smoothed()
         return Result(*parts) if smoothed is None else _SmoothedResult(*parts, smoothed)
 
@@ -141,22 +126,22 @@ class Cycler:
         """Stack the analyses that the smoother keeps, on ``cycle``."""
         if not (states := self._progress.smoothed):
             return None
-        numbers, timeline = np.arange(self.done - len(states), self.done), self._first.timeline
+        numbers, timeline = np.arange(self.done - len(states), self.done), self._timeline
         variables = {
             name: xr.Variable.concat([s.dataset.variables[name] for s in states], "cycle")
             for name in self._first.layout.fields
         }
-        stacked = labelled_learned(variables, self._first.template.drop_vars([timeline.name]))
+        stacked = on_grid(variables, self._first.template.drop_vars([timeline.name]))
         name = "cycle_time" if timeline.name in stacked.dims else timeline.name
         times = timeline.coordinate(self._schedule.offsets[numbers])
         return stacked.assign_coords({"cycle": numbers, name: times})
 
     def result(self) -> CycleResult:
         """Return the run so far."""
-        times = self._first.timeline.coordinate(self._schedule.offsets[: self.done])
+        times = self._timeline.coordinate(self._schedule.offsets[: self.done])
         statistics = self._statistics.dataset(times)
         statistics.attrs["xda_observations_outside"] = self._schedule.outside
-        learned = labelled_learned(self._progress.learned, self.analysis)
+        learned = on_grid(self._progress.learned, self.analysis)
         return CycleResult(self.analysis, statistics, learned, self._smoothed())
 
     def _fingerprint(self, cycles: int) -> str:
@@ -164,7 +149,7 @@ class Cycler:
         schedule = self._schedule
         for cycle in range(self._digested, cycles):
             obs = ""
-            if isinstance(schedule, Windows):
+            if isinstance(schedule, SplitObservations):
                 obs = Observations(schedule.window(cycle, None).dataset).sha256(self._columns)
             text = f"{self._digest} {schedule.offsets[cycle]:.12g} {obs}"
             self._digest, self._digested = hashlib.sha256(text.encode()).hexdigest(), cycle + 1
@@ -177,7 +162,7 @@ class Cycler:
 
     def attach(self, checkpoint: Checkpoint) -> None:
         """Describe the run for a checkpoint and, if that exists, continue from it."""
-        first, timeline, offsets = self._first, self._first.timeline, self._schedule.offsets
+        first, timeline, offsets = self._first, self._timeline, self._schedule.offsets
         model = self._loop.forecast.model
         self._description = checkpoint.describe(first.template, first.layout, model) | {
             "method": self._method.name,
@@ -201,20 +186,22 @@ class Cycler:
             raise checkpoint.refuse(f"its {done} cycles had other times or observations")
         saved = checkpoint.read(first.template, first.layout, timeline.name)
         time = offsets.item(done - 1)
-        analysis = settled(timeline.stamped(saved.analysis, time), first.template)
+        analysis = persisted(timeline.stamped(saved.analysis, time), first.template)
         state = first.with_dataset(analysis, time)
-        self._check.restart_from(state)
         smoothed: tuple[State, ...] = ()
         if self._loop.lag:
             group = matched(checkpoint.read_group("smoothed"), first.template, first.layout)
             smoothed = self._resumed(group, state)
         self._progress = Progress(state, dict(saved.learned.variables), smoothed)
-        self.done, self._statistics = done, Statistics(len(offsets), saved.statistics)
+        self.done, self._statistics = (
+            done,
+            Statistics(len(offsets), first.layout.members, saved.statistics),
+        )
 
     def rewind(self, checkpoint: Checkpoint) -> None:
         """Go back to a checkpoint, or to the start if none has been written yet."""
         self._progress, self.done = self._start, 0
-        self._statistics = Statistics(len(self._schedule.offsets))
+        self._statistics = Statistics(len(self._schedule.offsets), self._first.layout.members)
         self._digest, self._digested = "", 0
         self.attach(checkpoint)
 
@@ -228,7 +215,7 @@ class Cycler:
                 for name, ours in like.variables.items()
                 if name in last.layout.fields
             }
-            ds = settled(last.timeline.stamped(like.assign(values), time), like)
+            ds = persisted(self._timeline.stamped(like.assign(values), time), like)
             states.append(last.with_dataset(ds, time))
         return tuple(states)
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from dataclasses import dataclass, field
 from typing import Literal, overload
 
@@ -10,22 +10,23 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Data
-from xda._messages import listed, warn
 from xda._progress import bar
-from xda._settings import Json, switch, whole
-from xda.adaptive._automatic import NAME as AUTOMATIC_LOCALIZATION
+from xda._settings import Json, as_attribute, seed_from, switch
 from xda.analysis._analyse import as_dataset
 from xda.analysis._fit import Fit
+from xda.analysis._learned import on_grid
 from xda.analysis._result import Analysis, Result
-from xda.analysis._setup import Options
 from xda.analysis._suspect import only_once
 from xda.conventions._registry import layout_of
+from xda.cycling._assimilate import Assimilator, WindowObservations
 from xda.cycling._checkpoint import Checkpoint, CycleResult
 from xda.cycling._forward import Forward, Predicted, run_forward, with_predictions
-from xda.cycling._lazy import settled
-from xda.cycling._seeds import as_attribute, derived
-from xda.cycling._steps import Steps, error_inflations
+from xda.cycling._model_runs import fewest_members, survivors
+from xda.cycling._seeds import derived
+from xda.cycling._state import State, persisted
+from xda.cycling._steps import Steps, error_inflations, steps_of
 from xda.filters._calling import Method, MethodLike, fit_between
+from xda.inflation._base import Step
 from xda.observations._flags import Flag
 from xda.observations._join import ObservationSets, as_one_set
 from xda.observations._observations import Observations
@@ -132,17 +133,18 @@ def esmda(  # type: ignore[misc]
     saved = None if checkpoint is None else Checkpoint(checkpoint)
     if seed is None and saved and saved.run:
         seed = saved.run["seed"]
-    seed = Options(seed=seed).seed  # type: ignore[arg-type]
-    run = _Run(
+    seed = seed_from(seed)
+    run = _Smoother(
         prior, forward, obs, Method(method, settings), switch("by_member", by_member), min_members
     )
     description = run.describe(saved, factors, seed) if saved else {}
     if saved and saved.run:
         run.resume(saved, description)
     switch("full_output", full_output)
+    each = steps_of(factors, inflates=True)
     with bar(progress, "ES-MDA", "step", range(len(run.misfits), len(factors))) as shown:
-        for step in shown:
-            run.assimilate(factors[step], derived(seed, step))
+        for number in shown:
+            run.assimilate(each[number], derived(seed, number))
             shown.set_postfix_str(f"misfit {run.misfits[-1]:.3g}", refresh=False)
             if saved:
                 run.save(saved, description)
@@ -156,11 +158,12 @@ def esmda(  # type: ignore[misc]
     }
     if fit is None:
         return analysis
-    return _SmootherResult(analysis, fit.labelled(obs), run.learned, run.statistics())  # type: ignore[type-var]
+    learned = on_grid(run.learned, analysis)
+    return _SmootherResult(analysis, fit.labelled(obs), learned, run.statistics())  # type: ignore[type-var]
 
 
 @dataclass(eq=False)
-class _Run:
+class _Smoother:
     """The ensemble as the steps so far have left it, and what its runs have given."""
 
     prior: Data
@@ -180,11 +183,16 @@ class _Run:
         self.layout = layout = layout_of(self.first)
         self.member: Hashable = layout.member
         self.kept = np.arange(layout.members)
-        least = max(layout.members // 2, 2) if self.min_members is None else self.min_members
-        self._least = whole("min_members", least, 2)
-        if self._least > layout.members:
-            raise ValueError(f"min_members={least}, and the prior has {layout.members}. Lower it.")
-        self.learned, self._before, self._warned = xr.Dataset(), xr.Dataset(), set[str]()
+        self._fewest = fewest_members(self.min_members, layout.members, max(layout.members // 2, 2))
+        # The operator and the window serve to locate the observations in the model's output.
+        own = {
+            k: v for k, v in self.method.settings.items() if k not in ("operator", "time_window")
+        }
+        method = Method(self.method.function, own)
+        self._assimilate = Assimilator.of(method, time_window=self._window, allow_empty=False)
+        self._assimilate.check_observations(self.table.dataset)
+        self.learned = self._assimilate.first_learned(State(self.first, layout))
+        self._before, self._warned = xr.Dataset(), set[str]()
         self._flags = np.zeros(self.table.size, np.int8)
 
     def like_prior(self) -> Data:
@@ -196,11 +204,13 @@ class _Run:
 
     def _predict(self) -> Fit:
         """Run the model, leave out the members that fail, and compare the rest with the data."""
-        output, kept, reasons = run_forward(
-            self.forward, self.like_prior(), self.member, self.by_member
-        )
-        if reasons:
-            self._leave_out(kept, reasons)
+        output, failures = run_forward(self.forward, self.like_prior(), self.member, self.by_member)
+        if failures:
+            labels = self.first.get_index(self.member).to_numpy()[self.kept]
+            when = f"In run {len(self.misfits) + 1} of the model"
+            left = survivors(failures, labels, self._fewest, when)
+            self.kept = self.kept[left]
+            self.state = self._labelled(self.state.isel({self.member: left}))
         assert output is not None
         self._predicted: Predicted = with_predictions(
             self.table.dataset, output, self.member, self.method.settings
@@ -208,11 +218,11 @@ class _Run:
         obs, scale, offset = self._predicted
         fit = fit_between(self.state, self.state, obs, {"time_window": self._window})
         with np.errstate(invalid="ignore"):
-            variance = fit.prior_spread**2 * (1 - 1 / len(kept))
+            variance = fit.prior_spread**2 * (1 - 1 / len(self.kept))
             squares = ((fit.value - fit.prior_mean) ** 2 + variance) / fit.error_std**2
         used = squares[fit.flag == Flag.USED]
         self.misfits.append(float(np.sqrt(used.mean())) if len(used) else np.nan)
-        self.sizes.append(len(kept))
+        self.sizes.append(len(self.kept))
         return fit._replace(
             prior_mean=(fit.prior_mean - offset) / scale,
             prior_spread=fit.prior_spread / np.abs(scale),
@@ -224,56 +234,26 @@ class _Run:
         times = (f.time for f in self.layout.fields.values() if f.time)
         return None if any(len(axis.values) > 1 for axis in times) else "all"
 
-    def _leave_out(self, kept: np.ndarray, reasons: Mapping[int, str]) -> None:
-        labels = self.first.get_index(self.member)[self.kept[sorted(reasons)]].tolist()
-        noun = "member" if len(labels) == 1 else "members"
-        message = (
-            f"In run {len(self.misfits) + 1} of the model, {noun} "
-            f"{listed(labels, 20)} failed ({reasons[min(reasons)]}), which leaves {len(kept)}."
-        )
-        if len(kept) < self._least:
-            raise RuntimeError(f"{message} Mend the model, or lower min_members={self._least}.")
-        warn(f"{message} The analysis goes on with those.")
-        self.kept = self.kept[kept]
-        self.state = self._labelled(self.state.isel({self.member: kept}))
-
     def _labelled(self, state: xr.Dataset) -> xr.Dataset:
         """Number the members that are left, if some are gone and they have no labels."""
         if self.member in state.coords or len(self.kept) == self.layout.members:
             return state
         return state.assign_coords({self.member: self.kept})
 
-    def assimilate(self, factor: float, seed: int) -> None:
+    def assimilate(self, step: Step, seed: int) -> None:
         """Take one step."""
         is_first, fit = not self.misfits, self._predict()
         if is_first:
             self._before = xr.Dataset(
                 {"prior_mean": ("obs", fit.prior_mean), "prior_spread": ("obs", fit.prior_spread)}
             )
-        obs, method = self._predicted.obs, self.method
-        obs = obs.assign(
-            error_std=obs["error_std"].copy(data=obs["error_std"].values * factor**0.5)
-        )
-        keywords: dict[str, object] = {"seed": seed, "time_window": self._window}
-        # The steps are no cycles, so "auto" chooses afresh in each.
-        learned = self.learned.drop_vars(AUTOMATIC_LOCALIZATION, errors="ignore")
-        keywords["previous"] = learned if learned.variables else None
-        # The operator and the window have served to locate the observations in the model's output.
-        settings = {
-            k: v for k, v in method.settings.items() if k not in ("operator", "time_window")
-        }
-        if method.setup and not is_first and "inflation" in settings:
-            settings["inflation"] = [s for s in method.setup.options.steps if not s._inflates]
-        method = Method(method.function, settings)
-        if method.setup and not method.setup.is_adaptive:
-            keywords["previous"] = None
-        state = self.state.copy()
-        state.attrs = dict(self.first.attrs)  # so that the history gains one line in all
+        ds = self.state.copy()
+        ds.attrs = dict(self.first.attrs)  # so that the history gains one line in all
+        prior, obs = State(ds, layout_of(ds)), WindowObservations.of(self._predicted.obs)
         with only_once(self._warned):
-            result = method(state, obs, **keywords)
-        self.state = settled(result.analysis, state)
-        self.learned = self.learned.merge(result.learned.compute(), overwrite_vars=result.learned)
-        self._flags = result.observations["flag"].values
+            analysed = self._assimilate(prior, obs, (seed,), self.learned, step)
+        self.state, self.learned = analysed.state.dataset, analysed.learned
+        self._flags = analysed.flags
 
     def final_fit(self) -> Fit:
         """Run the model on the analysis, and compare the first run and this with the data."""
@@ -316,7 +296,9 @@ class _Run:
         statistics = self.statistics().assign(self._before.data_vars)
         statistics = statistics.assign(flag=("obs", self._flags), kept=("member", self.kept))
         run = description | {"cycles": len(self.misfits)}
-        checkpoint.write(CycleResult(self.state, statistics, self.learned), run)
+        checkpoint.write(
+            CycleResult(self.state, statistics, on_grid(self.learned, self.state)), run
+        )
 
     def resume(self, checkpoint: Checkpoint, description: dict[str, Json]) -> None:
         """Continue from a checkpoint of the same run."""
@@ -331,6 +313,6 @@ class _Run:
             self.kept = np.sort(self.first.indexes[self.member].get_indexer(labels))
         like = self._labelled(self.first.isel({self.member: self.kept}))
         saved = checkpoint.read(like, self.layout, None)
-        self.state, self.learned = settled(saved.analysis, like), saved.learned
+        self.state, self.learned = persisted(saved.analysis, like), dict(saved.learned.variables)
         self.misfits, self.sizes = (statistics[n].values.tolist() for n in ("misfit", "members"))
         self._before = statistics[["prior_mean", "prior_spread"]]

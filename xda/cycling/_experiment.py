@@ -12,23 +12,23 @@ import xarray as xr
 
 from xda._arrays import Arrays
 from xda._cluster import one_blas_thread
-from xda._settings import reference_to, whole
+from xda._settings import as_attribute, reference_to, seed_from, whole
 from xda._version import FORMAT, VERSION
 from xda.analysis._members import DamagedMembersError
 from xda.analysis._screening import AbsurdObservationsError
-from xda.analysis._setup import Options
 from xda.conventions._registry import layout_of
 from xda.cycling import _nature
-from xda.cycling._assimilate import Assimilator, Window
-from xda.cycling._forecast import Forecaster, ModelLike, check_model
-from xda.cycling._loop import Loop, Progress
+from xda.cycling._assimilate import Assimilator, WindowObservations
+from xda.cycling._forecast import ModelLike, check_model
+from xda.cycling._loop import Looping, Progress
+from xda.cycling._model_runs import TooFewMembersError
 from xda.cycling._record import Record
-from xda.cycling._schedule import Span
 from xda.cycling._scores import Scores, ScoreWeights
-from xda.cycling._seeds import as_attribute, derived
+from xda.cycling._seeds import derived
 from xda.cycling._state import State
 from xda.cycling._steps import Steps, error_inflations
 from xda.cycling._timeline import Timeline
+from xda.cycling._windows import Span
 from xda.filters._calling import Method, MethodLike
 from xda.observations._flags import tally
 
@@ -56,6 +56,8 @@ class Design:
     nature: ModelLike | None = None
     to_model_grid: Callable[[xr.Dataset], xr.Dataset] | None = None
     weights: ScoreWeights = None
+    by_member: bool = False
+    min_members: int | None = None
     iterations: Steps = 1
     lag: int = 0
 
@@ -63,9 +65,9 @@ class Design:
         check_model("model", self.model)
         if self.nature is not None:
             check_model("nature", self.nature)
-        for name, least in (("members", 1), ("cycles", 1), ("spin_up", 0), ("lag", 0)):
+        for name, least in (("members", 1), ("cycles", 1), ("spin_up", 0)):
             object.__setattr__(self, name, whole(name, getattr(self, name), least))
-        error_inflations("iterations", self.iterations)
+        self.looping  # noqa: B018  (checks them)
         if self.ensemble is not None and self.initial_spread is not None:
             raise ValueError(
                 f"initial_spread={self.initial_spread!r} would be ignored, because ensemble= is "
@@ -79,24 +81,28 @@ class Design:
         if self.interval is None and not hasattr(self.model, "dt"):
             raise TypeError("The model has no dt. Give interval=, the time between analyses.")
 
+    @property
+    def looping(self) -> Looping:
+        """How the loop is to run."""
+        return Looping(self.by_member, self.min_members, self.iterations, self.lag)
+
 
 class Experiment:
     """A nature run, and an ensemble that assimilates observations of it."""
 
     def __init__(self, design: Design) -> None:
         self.design = design
-        self.seed = Options(seed=design.seed).seed  # type: ignore[arg-type]
+        self.seed = seed_from(design.seed)
         self.method = Method.for_cycling(design.method, design.settings)
         self.nature = self._start_nature()
-        self.timeline = timeline = self.nature.first.timeline
+        self.timeline = timeline = self.nature.timeline
         self.first = first = self._start_ensemble()
-        self._forecast = Forecaster(design.model, first)
         given = design.model.dt if design.interval is None else design.interval  # type: ignore[attr-defined]
         self.total = design.spin_up + design.cycles
         self._times = timeline.start + timeline.span("interval", given) * np.arange(
             1, self.total + 1
         )
-        self._assimilate = Assimilator(self.method, quiet=True)
+        self._assimilate = Assimilator.of(self.method, warnings=False, members_checked=True)
         self.learned = self._assimilate.first_learned(first)
         self._check_network()
         truth = self.nature.arranger(first.layout)(self.nature.first)
@@ -105,15 +111,15 @@ class Experiment:
         )
         self.used = np.zeros(self.total, np.int64)
 
-    def _window(self, values: np.ndarray) -> Window:
+    def _window(self, values: np.ndarray) -> WindowObservations:
         obs = self.nature.obs
-        return Window(values, partial(_with_values, obs, values), "the same", network=obs)
+        return WindowObservations(
+            values, partial(_with_values, obs, values), "the same", network=obs
+        )
 
     def _check_network(self) -> None:
-        flags = self.nature.network.flags
-        if self.method.setup:
-            plan = self._assimilate.plan(self.first, self._window(np.zeros(len(flags))))
-            flags = np.maximum(plan.network.flags, flags)
+        own = self.method.locate(self.first.dataset, self.nature.obs)
+        flags = np.maximum(own.flags, self.nature.network.flags)
         if flags.all():
             reasons = ", ".join(f"{n} {why.replace('_', ' ')}" for why, n in tally(flags).items())
             raise ValueError(
@@ -141,7 +147,9 @@ class Experiment:
             network = _nature.everywhere(seen, timeline.name)
         obs = _nature.prepared(network, design.error_std)
         seed = derived(self.seed, "observations")
-        return _nature.Nature(model, first, obs, self.method.operator, design.to_model_grid, seed)
+        return _nature.Nature(
+            model, first, obs, self.method.operator, design.to_model_grid, seed, design.by_member
+        )
 
     def _start_ensemble(self) -> State:
         design, truth = self.design, self.nature.on_model_grid(self.nature.first)
@@ -161,9 +169,9 @@ class Experiment:
             with one_blas_thread():
                 for done in self._scored_cycles(numbers, record):  # noqa: B007
                     pass
-        except (_BlowUpError, *FAILURES) as error:
-            if not done and not isinstance(error, _BlowUpError):
-                raise  # the settings are at fault, not the ensemble's drift
+        except FAILURES as error:
+            if not is_divergence(error, done):
+                raise
             self.scores.forget(done)
             return f"The filter diverged in cycle {done}, and the rest is NaN: {error}"
         return self.scores.divergence(self.design.spin_up)
@@ -173,24 +181,23 @@ class Experiment:
         moments = self.nature.unfold(self._times, self.first.layout)
         moment: _nature.Moment
 
-        def observe(number: int, prior: State) -> Window:
+        def observe(number: int) -> WindowObservations:
             nonlocal moment
             moment = next(moments)
-            if not self.scores.add(number, 0, prior.arrays, moment.truth):
-                raise _BlowUpError("the forecast blew up.")
             return self._window(moment.observed)
 
-        factors, lag = error_inflations("iterations", self.design.iterations), self.design.lag
-        loop = Loop(
-            self._forecast, self._assimilate, self._times, self.seed, observe, None, factors, lag
+        design, lag = self.design, self.design.lag
+        loop = design.looping.loop(
+            design.model, self.first, self._assimilate, self._times, self.seed, observe, _unlabelled
         )
         truths: deque[Arrays] = deque(maxlen=lag + 1)
         for cycle in loop.run(Progress(self.first, self.learned), numbers):
             number, analysed = cycle.number, cycle.analysed
             self.learned = analysed.learned
             self.used[number] = len(analysed.flags) - np.count_nonzero(analysed.flags)
-            if not self.scores.add(number, 1, analysed.state.arrays, moment.truth):
-                raise _BlowUpError("the analysis blew up.")
+            for stage, state in enumerate((cycle.prior, cycle.progress.state)):
+                if not self.scores.add(number, stage, state.arrays, moment.truth):
+                    raise _BlowUpError(f"the {('forecast', 'analysis')[stage]} blew up.")
             truths.append(moment.truth)
             smoothed = cycle.progress.smoothed
             # A state is scored as it leaves the smoother, or else at the end of the run.
@@ -230,8 +237,20 @@ class Experiment:
         )
 
 
-class _BlowUpError(Exception):
+class _BlowUpError(DamagedMembersError):
     """The ensemble is no longer finite, or absurdly far from the truth."""
+
+
+def is_divergence(error: Exception, done: int) -> bool:
+    """Tell whether an error comes of the ensemble's drift, and not of the model or the settings."""
+    if isinstance(error, TooFewMembersError):
+        return isinstance(error.__cause__, DamagedMembersError)
+    return done > 0 or isinstance(error, _BlowUpError)
+
+
+def _unlabelled(number: int, state: State) -> State:
+    """Leave out the provenance, which nobody would see and a model would have to wait for."""
+    return State(state.template, state.layout, state.timeline, state.time, state.changed)
 
 
 def _with_values(obs: xr.Dataset, values: np.ndarray) -> xr.Dataset:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -10,8 +10,9 @@ import xarray as xr
 from xda._arrays import Array, Arrays, is_lazy
 from xda._messages import listed
 from xda.conventions._cf import without_packing
-from xda.cycling._lazy import settled
-from xda.cycling._state import State
+from xda.cycling._model_runs import Failures, run_model
+from xda.cycling._soundness import ForecastCheck
+from xda.cycling._state import State, persisted
 from xda.cycling._timeline import Timeline
 from xda.models._base import Model, Time
 from xda.quantities._units import conversion, units_of
@@ -38,46 +39,72 @@ def with_values(like: xr.Variable, values: Array) -> xr.Variable:
     return variable
 
 
-def _own_copy(values: Array, dtype: np.dtype | None = None) -> Array:
-    # In C order, because the order of a sum, and so its last bit, may follow the layout in memory.
-    if is_lazy(values):
-        return values.astype(dtype or values.dtype)
-    return np.array(values, dtype, order="C")
+class Forecast(NamedTuple):
+    """The members whose runs have succeeded, and why the others have failed."""
+
+    state: State | None  # None if all have failed
+    failures: Failures
 
 
 class Forecaster:
     """Advances states like ``first``: on arrays where that does the same as calling the model."""
 
-    def __init__(self, model: ModelLike, first: State, by_member: bool = False) -> None:
-        self.model, self._first, self._by_member = model, first.template, by_member
+    def __init__(
+        self,
+        model: ModelLike,
+        first: State,
+        by_member: bool = False,
+        check: ForecastCheck | None = None,
+    ) -> None:
+        assert first.timeline is not None
+        self.model, self.timeline, self._first = model, first.timeline, first.template
+        self._by_member, self._check = by_member, check
         self._attrs = {k: v for k, v in self._first.attrs.items() if not str(k).startswith("xda_")}
-        self._on_datasets = _OnDatasets(model, tuple(first.layout.fields), first.timeline)
         #: For each variable, the transposition to the model's order of axes, and the one back.
         self._axes: dict[Hashable, tuple[list[int], list[int]]] = {}
         layout = first.layout
         plain = isinstance(model, Model) and type(model).__call__ is Model.__call__
         if plain and not (by_member or first.is_lazy or layout.masks or layout.directions):
             assert isinstance(model, Model)
-            dimensions = model._dimensions(first.template)
+            dimensions = model.advanced_dimensions(first.template)
             for name, dims in dimensions.items() if set(dimensions) <= set(layout.fields) else ():
                 forth = [0, *(1 + list(layout.fields[name].sizes).index(dim) for dim in dims)]
                 self._axes[name] = forth, np.argsort(forth).tolist()
 
-    def __call__(self, state: State, end: float) -> State:
-        """Return the forecast for a time."""
+    def __call__(self, state: State, end: float) -> Forecast:
+        """Return the forecast for a time, without the members that fail or blow up."""
+        forecast, failures = self._advanced(state, end)
+        while forecast and self._check and (damage := self._check.damage(state, forecast)):
+            left = np.delete(np.arange(state.layout.members), list(failures))
+            damaged = list(damage.members) or list(range(len(left)))
+            failures = {**failures, **dict.fromkeys(left[damaged].tolist(), damage)}
+            sound = np.delete(np.arange(len(left)), damaged)
+            forecast = forecast.with_members(sound) if len(sound) else None
+        return Forecast(forecast, failures)
+
+    def _advanced(self, state: State, end: float) -> Forecast:
         if end > state.time and self._axes:
             template = self._with_first_attributes(state.template)
             arrays = {**state.changed, **self._on_arrays(state, end)}
-            return State(template, state.layout, state.timeline, end, arrays).with_moved_levels()
-        ds = state.dataset
-        if end > state.time and self._by_member:
+            forecast = State(template, state.layout, self.timeline, end, arrays)
+            return Forecast(forecast.with_moved_levels(), {})
+        ds, failures = state.dataset, dict[int, Exception]()
+        if end > state.time:
+            member = state.layout.member
+            run = _ModelRun(self.model, tuple(state.layout.fields), self.timeline, state.time, end)
             # Any files are read first, and once, rather than by each member's task.
-            ds = settled(ds, self._first)
-            ds = self._on_datasets.by_member(ds, state.time, end, state.layout.member)
-        elif end > state.time:
-            ds = self._on_datasets.whole(ds, state.time, end)
+            ds = persisted(ds, self._first) if self._by_member else ds
+            fixed = [n for n, v in ds.variables.items() if member not in v.dims and n not in v.dims]
+            output, failed = run_model(run, ds, member, self._by_member, fixed)  # type: ignore[arg-type]
+            if output is None:
+                return Forecast(None, failed)
+            if failures := dict(failed):
+                state = state.with_members(np.delete(np.arange(ds.sizes[member]), list(failures)))
+            assert isinstance(output, xr.Dataset)
+            ds = run.conformed(output, state.dataset) if self._by_member else output
         # Both passes of the analysis read the forecast, and the model is to run only once.
-        return state.with_dataset(self._with_first_attributes(settled(ds, self._first)), end)
+        ds = self._with_first_attributes(persisted(ds, self._first))
+        return Forecast(state.with_dataset(ds, end), failures)
 
     def _with_first_attributes(self, ds: xr.Dataset) -> xr.Dataset:
         """Drop the last analysis's provenance, so that the history gains one line in all."""
@@ -92,7 +119,7 @@ class Forecaster:
     def _on_arrays(self, state: State, end: float) -> Arrays:
         assert isinstance(self.model, Model)
         given = {name: state.arrays[name].transpose(axes[0]) for name, axes in self._axes.items()}
-        advanced = self.model.advance(given, state.timeline.at(state.time), state.timeline.at(end))
+        advanced = self.model.advance(given, self.timeline.at(state.time), self.timeline.at(end))
         arrays = {}
         for name, (_, back) in self._axes.items():
             new = advanced[name]
@@ -106,22 +133,19 @@ class Forecaster:
 
 
 @dataclass(frozen=True)
-class _OnDatasets:
-    """A model that is called on Datasets, with the variables that it must advance."""
+class _ModelRun:
+    """A model that is called on Datasets for one window, and the variables that it advances."""
 
     model: ModelLike
     names: tuple[Hashable, ...]
     timeline: Timeline
+    start: float
+    end: float
 
-    def whole(self, state: xr.Dataset, start: float, end: float) -> xr.Dataset:
-        """Call the model once, and return its values with the labels of ``state``."""
-        timeline = self.timeline
-        # A model that works in place must not change the caller's ensemble or the last analysis.
-        copies = {
-            name: variable.copy(deep=False, data=_own_copy(variable.data))
-            for name, variable in state.data_vars.variables.items()
-        }
-        result = self.model(state.assign(copies), timeline.at(start), timeline.at(end))
+    def __call__(self, state: xr.Dataset) -> xr.Dataset:
+        """Call the model, and return its values with the labels of ``state``."""
+        timeline, start, end = self.timeline, self.start, self.end
+        result = self.model(state.copy(), timeline.at(start), timeline.at(end))
         self._check(result, state)
         reached = timeline.read(result)
         slack = 1e-3 * (end - start)
@@ -130,17 +154,24 @@ class _OnDatasets:
                 f"The model was to stop at {timeline.clock.show(end)}, and its {timeline.name!r} "
                 f"is {timeline.clock.show(reached)}. Make it run from start to end."
             )
+        return self.conformed(result, state)
+
+    def conformed(self, result: xr.Dataset, state: xr.Dataset) -> xr.Dataset:
+        """Give what the model returned a state's variables, types and order of dimensions."""
         variables = {}
         for name, like in state.variables.items():
             new = result.variables.get(name)
-            if new is None or name in state.xindexes or name == timeline.name:
+            if new is None or name in state.xindexes or name == self.timeline.name:
                 continue
             if dict(new.sizes) == dict(like.sizes):
-                dtype = like.dtype if name in self.names else None
-                variables[name] = with_values(
-                    like, _own_copy(new.transpose(*like.dims).data, dtype)
+                values = new.transpose(*like.dims).data
+                dtype = like.dtype if name in self.names else values.dtype
+                # A copy, because the model may use its own arrays again.
+                values = (
+                    values.astype(dtype) if is_lazy(values) else np.array(values, dtype, order="C")
                 )
-        return timeline.stamped(state.assign(variables), end)
+                variables[name] = with_values(like, values)
+        return self.timeline.stamped(state.assign(variables), self.end)
 
     def _check(self, result: object, state: xr.Dataset) -> None:
         if not isinstance(result, xr.Dataset):
@@ -171,35 +202,3 @@ class _OnDatasets:
                     f"The model returned {dim} = {listed(theirs, 3)}, and was given "
                     f"{listed(ours, 3)}. Keep the labels and their order."
                 )
-
-    def by_member(
-        self, state: xr.Dataset, start: float, end: float, member: Hashable
-    ) -> xr.Dataset:
-        """Call the model on each member, as one dask task each."""
-        import dask
-        import dask.array
-
-        task = dask.delayed(partial(_one_member, self, start, end), name="xda-forecast", pure=False)
-        runs = [task(state.isel({member: k})) for k in range(state.sizes[member])]
-        lazy = any(is_lazy(state.variables[name].data) for name in self.names)
-        runs = list(dask.persist(*runs) if lazy else dask.compute(*runs))
-        first, variables = runs[0].compute() if lazy else runs[0], {}
-        for name, like in state.variables.items():
-            if name in state.xindexes or name == self.timeline.name:
-                continue
-            one = first.variables[name]
-            if member not in like.dims:
-                variables[name] = one
-                continue
-            parts = [run.variables[name].values for run in runs]
-            if lazy:
-                parts = [dask.array.from_delayed(part, one.shape, one.dtype) for part in parts]
-            stacked = np.stack(parts, axis=like.dims.index(member))
-            variables[name] = with_values(
-                like, stacked if is_lazy(like.data) else dask.compute(stacked)[0]
-            )
-        return self.timeline.stamped(state.assign(variables), end)
-
-
-def _one_member(forecaster: _OnDatasets, start: float, end: float, state: xr.Dataset) -> xr.Dataset:
-    return forecaster.whole(state, start, end).compute(scheduler="synchronous")

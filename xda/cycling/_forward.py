@@ -1,4 +1,4 @@
-"""Running a forward model on an ensemble, and finding the members whose runs failed."""
+"""The forward model of `esmda`: its output, and the predictions of the observations in that."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from functools import partial
@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Data
-from xda._progress import compute
 from xda.analysis._analyse import as_dataset
-from xda.analysis._members import Extremes, blown_up
+from xda.analysis._members import DamagedMembersError, Extremes, blown_up
+from xda.cycling._model_runs import Runs, run_model
 from xda.filters._calling import locate_with
 from xda.kernels._columns import FILL
 
@@ -20,52 +20,26 @@ _MEMBER = {"standard_name": "realization"}
 _MEANING = ["units", "standard_name", "units_metadata"]
 
 
-class Runs(NamedTuple):
-    """What the members that succeeded gave, and why the others failed."""
-
-    output: Data | None  # None if all failed
-    kept: np.ndarray  # the positions of the members that succeeded
-    reasons: dict[int, str]  # by position
-
-
 def run_forward(forward: Forward, ensemble: Data, member: Hashable, by_member: bool) -> Runs:
-    """Run the model. A member fails by an exception in its own run, or by missing values."""
-    kept, reasons = np.arange(ensemble.sizes[member]), {}
-    if by_member:
-        import dask
-
-        task = dask.delayed(partial(_one_member, forward), name="xda-forward", pure=False)
-        results = compute(*(task(ensemble.isel({member: k})) for k in kept), progress=False)
-        reasons = {k: result for k, result in enumerate(results) if isinstance(result, str)}
-        kept = np.delete(kept, list(reasons))
-        if not len(kept):
-            return Runs(None, kept, reasons)
-        parts = [_checked(results[k]).drop_vars([member], errors="ignore") for k in kept]
-        output = xr.concat(parts, member, coords="different", compat="equals", join="exact")  # type: ignore[call-overload]
-    else:
-        # A model that works in place must not change the ensemble.
-        output = _checked(forward(ensemble.copy(deep=True))).compute()
-        output = _in_order(output, ensemble, member)
-    incomplete = _incomplete(output, member)
-    reasons |= dict.fromkeys(kept[incomplete].tolist(), "its output has missing values")
-    wild = np.zeros_like(incomplete)
-    wild[~incomplete] = _blown_up(output.isel({member: ~incomplete}), member)
-    reasons |= dict.fromkeys(kept[wild].tolist(), "its output has blown up")
-    incomplete |= wild
-    output = output.drop_vars([member], errors="ignore").isel({member: ~incomplete})
-    return Runs(output, kept[~incomplete], reasons)
+    """Run the model. A member also fails if its output lacks values, or has blown up."""
+    output, failures = run_model(partial(_checked, forward), ensemble, member, by_member)
+    if output is None:
+        return Runs(None, failures)
+    output = output if by_member else _in_order(output.compute(), ensemble, member)
+    left = np.delete(np.arange(ensemble.sizes[member]), list(failures))
+    lacking = _incomplete(output, member)
+    wild = np.zeros_like(lacking)
+    wild[~lacking] = _blown_up(output.isel({member: ~lacking}), member)
+    for found, damage in ((lacking, "has missing values"), (wild, "has blown up")):
+        error = DamagedMembersError(f"its output {damage}")
+        failures = {**failures, **dict.fromkeys(left[found].tolist(), error)}
+    return Runs(
+        output.drop_vars([member], errors="ignore").isel({member: ~lacking & ~wild}), failures
+    )
 
 
-def _one_member(forward: Forward, one: Data) -> object:
-    try:
-        output = forward(one.copy(deep=True))
-        is_data = isinstance(output, xr.Dataset | xr.DataArray)
-        return output.compute(scheduler="synchronous") if is_data else [output]
-    except Exception as error:
-        return f"{type(error).__name__}: {error}"
-
-
-def _checked(output: object) -> Data:
+def _checked(forward: Forward, ensemble: Data) -> Data:
+    output = forward(ensemble)
     if not isinstance(output, xr.Dataset | xr.DataArray):
         raise TypeError(
             "forward must return a DataArray on 'obs' and the members, or a Dataset in which the "

@@ -2,18 +2,22 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from xda.adaptive._automatic import NAME as AUTOMATIC_LOCALIZATION
+from xda._settings import switch, whole
 from xda.analysis._fit import Fit
-from xda.cycling._assimilate import Analysed, Assimilator, Window
-from xda.cycling._forecast import Forecaster
-from xda.cycling._lazy import without_lineage
+from xda.cycling._assimilate import Analysed, Assimilator, WindowObservations
+from xda.cycling._forecast import Forecaster, ModelLike
+from xda.cycling._model_runs import fewest_members, survivors
+from xda.cycling._rebuild import rebuilt
 from xda.cycling._seeds import derived
+from xda.cycling._soundness import ForecastCheck
 from xda.cycling._state import State
-from xda.inflation._base import Learned, Step
+from xda.cycling._steps import Steps, error_inflations, steps_of
+from xda.inflation._base import Learned
 
 _LINEAGE = 20  # the most cycles whose tasks a cluster's scheduler holds
 
@@ -32,9 +36,19 @@ class Cycle(NamedTuple):
 
     number: int
     prior: State
-    window: Window
+    observations: WindowObservations
     analysed: Analysed
     progress: Progress
+    members: int  # whose forecasts succeeded
+
+
+class _Forecast(NamedTuple):
+    """The members that are left in a cycle, at the times that it works on."""
+
+    start: State
+    prior: State
+    earlier: list[State]  # the analyses that the update also corrects
+    kept: np.ndarray | None = None  # their positions in the whole ensemble; None if all are left
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,8 +59,10 @@ class Loop:
     assimilate: Assimilator
     times: np.ndarray
     seed: int
-    #: Gives a cycle's observations. It raises an error if the forecast has blown up.
-    observe: Callable[[int, State], Window]
+    #: Gives a cycle's observations.
+    observe: Callable[[int], WindowObservations]
+    #: The fewest members with which to go on.
+    min_members: int
     #: Adds anything to a cycle's analysis that the model and the user are to see.
     finish: Callable[[int, State], State] | None = None
     #: The factors on the error variances, one for each pass through a window.
@@ -55,73 +71,129 @@ class Loop:
     lag: int = 0
 
     def __post_init__(self) -> None:
-        if len(self.error_inflations) > 1:
-            self.assimilate.check_smoothing(f"iterations={len(self.error_inflations)}", True)
-        if self.lag:
-            self.assimilate.check_smoothing(f"lag={self.lag}", False)
+        iterations = len(self.error_inflations)
+        if self.lag or iterations > 1:
+            self.assimilate.require(
+                f"iterations={iterations}" if iterations > 1 else f"lag={self.lag}",
+                lambda traits: traits.regression,
+                "updates earlier states through the ensemble's covariance",
+                "Use a filter such as letkf or ensrf, without a static covariance and with "
+                "covariance_from left at its default.",
+            )
+        if iterations > 1:
+            self.assimilate.require(
+                f"iterations={iterations}",
+                lambda traits: traits.repeatable,
+                "shows each observation several times",
+                'Give a fixed localization, and a fixed inflation or "auto".',
+            )
 
     def run(self, progress: Progress, numbers: Iterable[int]) -> Iterator[Cycle]:
         """Run some consecutive cycles."""
-        iterated = len(self.error_inflations) > 1
         for number in numbers:
-            seed, time = derived(self.seed, number), self.times.item(number)
-            start, learned = progress.state, progress.learned
-            start = self.assimilate.inflated(start, seed, learned) if iterated else start
-            prior = self.forecast(start, time)
-            window = self.observe(number, prior)
-            earlier = list(progress.smoothed[-self.lag :])
-            if iterated and len(window.values):
-                analysed, earlier = self._iterated(start, prior, window, seed, learned, earlier)
-            else:
-                if start is not progress.state:  # a cycle without observations changes nothing
-                    prior = self.forecast(progress.state, time)
-                analysed = self.assimilate(prior, window, (seed,), learned)
-                earlier = analysed.applied_to(earlier, relax=False, rotate=True)
-            state = analysed.state
-            if number % _LINEAGE == _LINEAGE - 1 and state.is_lazy:
-                state, *earlier = (_without_lineage(one) for one in (state, *earlier))
-            smoothed = (*earlier, replace(state, label=None)) if self.lag else ()
-            state = self.finish(number, state) if self.finish else state
-            progress = Progress(state, analysed.learned, smoothed)
-            yield Cycle(number, prior, window, analysed, progress)
+            cycle = self._cycle(number, progress)
+            progress = cycle.progress
+            yield cycle
+
+    def _cycle(self, number: int, progress: Progress) -> Cycle:
+        seed, obs = derived(self.seed, number), self.observe(number)
+        start, learned = progress.state, progress.learned
+        earlier = list(progress.smoothed[-self.lag :])
+        if len(self.error_inflations) > 1 and len(obs.values):
+            start = self.assimilate.inflated(start, seed, learned)
+            first = self._forecast(number, start, earlier)
+            last, analysed = self._iterated(number, first, obs, seed, learned)
+        else:
+            first = last = self._forecast(number, start, earlier)
+            analysed = self.assimilate(first.prior, obs, (seed,), learned)
+        earlier = analysed.applied_to(last.earlier, relax=False, rotate=True)
+        prior, state, members = first.prior, analysed.state, last.prior.layout.members
+        if last.kept is not None:
+            names = self.assimilate.updated(start.layout)
+            fill = partial(rebuilt, like=start, names=names, seed=derived(seed, "rebuild"))
+            state, *earlier = (fill(one, last.kept) for one in (state, *earlier))
+            prior = prior if first.kept is None else fill(prior, first.kept)
+        if number % _LINEAGE == _LINEAGE - 1 and state.is_lazy:
+            state, *earlier = (one.without_lineage() for one in (state, *earlier))
+        smoothed = (*earlier, replace(state, label=None)) if self.lag else ()
+        state = self.finish(number, state) if self.finish else state
+        progress = Progress(state, analysed.learned, smoothed)
+        return Cycle(number, prior, obs, analysed, progress, members)
+
+    def _forecast(
+        self, number: int, start: State, earlier: list[State], kept: np.ndarray | None = None
+    ) -> _Forecast:
+        """Advance the members, and leave out at all times those whose runs fail."""
+        try:
+            prior, failures = self.forecast(start, self.times.item(number))
+        except Exception as error:
+            error.add_note(f"This happened in the forecast of cycle {number}.")
+            raise
+        if failures:
+            left = survivors(failures, start.labels, self.min_members, f"In cycle {number}")
+            start, *earlier = (state.with_members(left) for state in (start, *earlier))
+            kept = left if kept is None else kept[left]
+        assert prior is not None
+        return _Forecast(start, prior, earlier, kept)
 
     def _iterated(
-        self,
-        start: State,
-        prior: State,
-        window: Window,
-        seed: int,
-        learned: Learned,
-        earlier: list[State],
-    ) -> tuple[Analysed, list[State]]:
-        """Assimilate a window several times (Emerick and Reynolds 2013).
+        self, number: int, now: _Forecast, obs: WindowObservations, seed: int, learned: Learned
+    ) -> tuple[_Forecast, Analysed]:
+        """Assimilate a window in several steps.
 
         Each step but the last corrects the state at the window's start, and forecasts again.
         """
-        steps, forecast = [], prior
-        for step, factor in enumerate(self.error_inflations):
-            is_last = step == len(self.error_inflations) - 1
-            # The steps are no cycles, so "auto" chooses the localization afresh in each.
-            learned = {name: v for name, v in learned.items() if name != AUTOMATIC_LOCALIZATION}
-            analysed = self.assimilate(
-                forecast, window, (seed, step), learned, Step(factor, step > 0)
-            )
-            learned = analysed.learned
-            steps.append(analysed)
-            earlier = analysed.applied_to(earlier, relax=False, rotate=is_last)
-            if not is_last:
-                (start,) = analysed.applied_to([start], relax=True, rotate=False)
-                forecast = self.forecast(start, prior.time)
-            del steps[1:]
-
-        def fit() -> Fit:
-            first = steps[0].fit
-            return analysed.fit._replace(
-                prior_mean=first.prior_mean, prior_spread=first.prior_spread
-            )
-
-        return replace(analysed, find_fit=fit), earlier
+        *before, last = enumerate(steps_of(self.error_inflations, inflates=False))
+        first = None
+        for count, step in before:
+            analysed = self.assimilate(now.prior, obs, (seed, count), learned, step)
+            first, learned = first or analysed, analysed.learned
+            earlier = analysed.applied_to(now.earlier, relax=False, rotate=False)
+            (start,) = analysed.applied_to([now.start], relax=True, rotate=False)
+            now = self._forecast(number, start, earlier, now.kept)
+        analysed = self.assimilate(now.prior, obs, (seed, last[0]), learned, last[1])
+        assert first is not None
+        return now, replace(analysed, find_fit=partial(_fit_over_steps, first, analysed))
 
 
-def _without_lineage(state: State) -> State:
-    return replace(state, template=without_lineage(state.template))
+@dataclass(frozen=True)
+class Looping:
+    """The keywords of `cycle` and `twin_experiment` that say how the loop is to run."""
+
+    by_member: bool = False
+    min_members: int | None = None
+    iterations: Steps = 1
+    lag: int = 0
+
+    def __post_init__(self) -> None:
+        switch("by_member", self.by_member)
+        error_inflations("iterations", self.iterations)
+        whole("lag", self.lag, 0)
+
+    def loop(
+        self,
+        model: ModelLike,
+        first: State,
+        assimilate: Assimilator,
+        times: np.ndarray,
+        seed: int,
+        observe: Callable[[int], WindowObservations],
+        finish: Callable[[int, State], State] | None = None,
+    ) -> Loop:
+        """Put a loop together."""
+        check, members = ForecastCheck(first, assimilate.member_checks(first)), first.layout.members
+        return Loop(
+            Forecaster(model, first, self.by_member, check),
+            assimilate,
+            times,
+            seed,
+            observe,
+            fewest_members(self.min_members, members, members),
+            finish,
+            error_inflations("iterations", self.iterations),
+            int(self.lag),
+        )
+
+
+def _fit_over_steps(first: Analysed, last: Analysed) -> Fit:
+    return last.fit._replace(prior_mean=first.fit.prior_mean, prior_spread=first.fit.prior_spread)

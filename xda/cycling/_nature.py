@@ -149,8 +149,10 @@ class Nature:
         operator: Operator,
         to_model_grid: Callable[[xr.Dataset], xr.Dataset] | None,
         seed: int,
+        by_member: bool,
     ) -> None:
-        self.first, self.obs, self._forecast = first, obs, Forecaster(model, first)
+        self.first, self.obs, self._forecast = first, obs, Forecaster(model, first, by_member)
+        self.timeline = self._forecast.timeline
         self._operator, self._convert = operator, to_model_grid
         self._rng = np.random.default_rng(seed)
         self.network = self._located(first)
@@ -188,7 +190,10 @@ class Nature:
     def _states(self, times: np.ndarray) -> Iterator[State]:
         state = self.first
         for time in times.tolist():
-            yield (state := self._forecast(state, time))
+            forecast, failures = self._forecast(state, time)
+            if forecast is None:
+                raise failures[0]
+            yield (state := forecast)
 
     def unfold(self, times: np.ndarray, layout: Layout) -> Iterator[Moment]:
         """Advance to each time in turn, and observe.
@@ -208,7 +213,7 @@ class Nature:
                 stacked = {n: np.concatenate([state.arrays[n] for state in states]) for n in finite}
                 valid = {n: finite[n] & geometry.masks.get(n, True) for n in finite}
                 if any((valid[name] & ~np.isfinite(stacked[name])).any() for name in finite):
-                    when = first.timeline.clock.show(states[-1].time)
+                    when = self.timeline.clock.show(states[-1].time)
                     raise FloatingPointError(
                         f"The nature run blew up before {when}. Give its model a shorter step."
                     )

@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Hashable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
@@ -14,21 +14,18 @@ import xarray as xr
 from xda._arrays import Data, as_text
 from xda._cluster import shared_delayed
 from xda._messages import prefixed_errors
-from xda._settings import switch
+from xda._settings import as_attribute, seed_from, switch
 from xda.analysis._analyse import as_dataset
-from xda.analysis._driver import Outcome, assimilate, passes_screening
-from xda.analysis._learned import recalled
-from xda.analysis._plan import make_plan
-from xda.analysis._provenance import provenance
-from xda.analysis._reuse import mean_shifts
-from xda.analysis._setup import Options
-from xda.analysis._unusable import NoUsableObservationError
+from xda.analysis._driver import passes_screening
+from xda.analysis._reuse import is_linear, mean_shifts
 from xda.conventions._cf import referenced, without_packing
 from xda.conventions._registry import layout_of
+from xda.cycling._assimilate import Analysed, Assimilator
 from xda.cycling._epochs import Epochs, epochs_of
-from xda.cycling._schedule import Span, Times
-from xda.cycling._seeds import as_attribute, derived
+from xda.cycling._seeds import derived
 from xda.cycling._selection import Selection
+from xda.cycling._state import State
+from xda.cycling._windows import Span, Times
 from xda.filters._calling import Method, MethodLike, locate_with
 from xda.geometry._layout import Layout
 from xda.geometry._roles import identify
@@ -102,12 +99,12 @@ def reconstruct(
     """
     if settings.get("time_window") is not None:
         raise TypeError("reconstruct has no time_window=. Give the windows' width as interval=.")
-    seed = Options(seed=seed).seed  # type: ignore[arg-type]
+    seed = seed_from(seed)
     analyse, table = Method(method, settings), Observations(obs)
     epochs = epochs_of(table.dataset, times, interval)
     state, layout = _timeless(as_dataset(prior, table.dataset), analyse)
     selection = Selection(_at_one_time(table.dataset, epochs))
-    job = _Job(
+    job = _Reconstruction(
         state,
         layout,
         selection,
@@ -118,7 +115,7 @@ def reconstruct(
         switch("summary", summary),
     )
     networks = _row_codes(selection.obs, epochs, analyse)
-    job, first = job.settled(networks)
+    job, first = job.with_auto_resolved(networks)
     groups = _groups(networks, job) if first.shares_gain else []
     kept = state.drop_vars(job.names) if summary else state
     result = kept.assign(_lazily(job, groups, first.variables)).assign_coords(time=epochs.times)
@@ -185,7 +182,7 @@ def _row_codes(obs: xr.Dataset, epochs: Epochs, method: Method) -> np.ndarray | 
     return codes
 
 
-def _groups(codes: np.ndarray | None, job: "_Job") -> list[list[int]]:
+def _groups(codes: np.ndarray | None, job: "_Reconstruction") -> list[list[int]]:
     """Collect the times that have the same network, in lots whose means fit in a chunk."""
     same = defaultdict(list)
     for number, rows in enumerate(job.rows):
@@ -214,7 +211,7 @@ class _Shared(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _Job:
+class _Reconstruction:
     """All that the analysis of any one time needs."""
 
     state: xr.Dataset
@@ -229,59 +226,50 @@ class _Job:
     @property
     def names(self) -> list[Hashable]:
         """The variables that change."""
-        setup = self.method.setup
-        return setup.options.updated(self.layout) if setup else list(self.layout.fields)
+        return Assimilator.of(self.method).updated(self.layout)
 
-    def settled(self, codes: np.ndarray | None) -> tuple["_Job", _First]:
-        """Check all observations, and analyse the fullest time. Fix what was chosen for it."""
+    def with_auto_resolved(self, codes: np.ndarray | None) -> tuple["_Reconstruction", _First]:
+        """Check all observations, and analyse the fullest time. Keep what "auto" chose there."""
         finite = np.isfinite(self.selection.values)
         number = int(np.argmax([finite[rows].sum() for rows in self.rows]))
         if codes is not None:
             distinct = self.selection.observations(np.sort(np.unique(codes, return_index=True)[1]))
             locate_with(self.state, distinct, self.method.settings | {"time_window": "all"})
-        if self.method.setup is None:
-            attrs: dict[Hashable, object] = {"xda_method": self.method.name}
-            return self, _First(self.analysis(number), attrs, False)
-        outcome = self._run(number, is_first=True)
-        observed = outcome.observed
-        table, chosen = observed.plan.network.observations, observed.update.chosen
-        attrs = provenance(self.state.attrs, outcome, table.dataset, self.seed)
-        del attrs["xda_observations_used"], attrs["xda_observations_rejected"]
-        attrs["history"] = f"{str(attrs['history']).rpartition(', ')[0]}, {len(self.rows)} times"
-        job = replace(
-            self, method=Method(self.method.function, self.method.settings | dict(chosen))
-        )
-        if chosen:
-            outcome = job._run(number)
-        shares = codes is not None and mean_shifts(outcome, observed.values[:, None])
-        return job, _First(job._variables(outcome), attrs, bool(shares))
+        job, analysed = self, self.analysed(number, is_first=True)
+        attrs = analysed.state.dataset.attrs | {"xda_method": self.method.name}
+        if attrs.pop("xda_observations_used", None) is not None:
+            del attrs["xda_observations_rejected"]
+            attrs["history"] = f"{attrs['history'].rpartition(', ')[0]}, {len(self.rows)} times"
+        if analysed.outcome and (chosen := analysed.outcome.observed.update.chosen):
+            job = replace(
+                self, method=Method(self.method.function, self.method.settings | {**chosen})
+            )
+            analysed = job.analysed(number)
+        outcome = analysed.outcome
+        shares = codes is not None and outcome is not None and is_linear(outcome)
+        return job, _First(job.variables(analysed.state), attrs, shares)
 
-    def _run(self, number: int, is_first: bool = False) -> Outcome:
+    def analysed(self, number: int, is_first: bool = False) -> Analysed:
         """Analyse one time. Only the first, with the most observations, must have any to use."""
-        rows, setup = self.rows[number], self.method.setup
-        assert setup is not None
-        setup = setup.with_options(
-            operator=self.selection.operator(setup.options.operator, rows),
-            time_window="all",
-            allow_empty=setup.options.allow_empty or not is_first,
+        assimilate = Assimilator.of(
+            self.method, time_window="all", allow_empty=not is_first, warnings=is_first
         )
-        plan = make_plan(setup, self.state, self.selection.observations(rows), layout=self.layout)
+        prior = State(self.state, self.layout)
+        obs = self.selection.window(self.rows[number], self.method.operator)
         with self._naming(number):
             return assimilate(
-                plan,
-                self.layout.arrays(self.state),
-                plan.network.observations.value,
-                (derived(self.seed, number),),
-                recalled(setup, self.state, self.layout),
-                warnings=is_first,
+                prior, obs, (derived(self.seed, number),), assimilate.first_learned(prior)
             )
 
     def _naming(self, number: int) -> AbstractContextManager[None]:
         return prefixed_errors(f"At the time {self.times.values[number]}")
 
-    def _variables(self, outcome: Outcome) -> Variables:
-        changed = {n: self.layout.variable(self.state, n, a) for n, a in outcome.arrays.items()}
-        return self.finished({n: changed.get(n, self.state.variables[n]) for n in self.names})
+    def variables(self, analysis: State) -> Variables:
+        """Return the variables of an analysis as the result has them."""
+        changed = {n: self.layout.variable(self.state, n, a) for n, a in analysis.changed.items()}
+        return self.finished(
+            {n: changed.get(n, analysis.template.variables[n]) for n in self.names}
+        )
 
     def finished(self, variables: Variables) -> Variables:
         """Reduce the members to their mean and spread, if that is asked for."""
@@ -306,19 +294,9 @@ class _Job:
 
     def analysis(self, number: int) -> Variables:
         """Analyse one time on its own."""
-        rows, analysis = self.rows[number], self.state
-        if len(rows) and self.method.setup:
-            return self._variables(self._run(number))
-        with suppress(NoUsableObservationError):
-            if len(rows):
-                analysis = self.method(
-                    self.state,
-                    self.selection.observations(rows),
-                    seed=derived(self.seed, number),
-                    time_window="all",
-                    operator=self.selection.operator(self.method.operator, rows),
-                ).analysis.compute(scheduler="synchronous")
-        return self.finished({name: analysis.variables[name] for name in self.names})
+        if not len(self.rows[number]):
+            return self.variables(State(self.state, self.layout))
+        return self.variables(self.analysed(number).state)
 
     def shared(self, numbers: list[int]) -> _Shared | None:
         """Analyse one of some times with one network, and find the means of the others.
@@ -326,25 +304,26 @@ class _Job:
         A time at which the screening rejects anything has another gain, and is left out.
         """
         values = {number: self.selection.values[self.rows[number]] for number in numbers}
-        if (outcome := self._run(numbers[0])).observed.ensemble is None:
+        analysed = self.analysed(numbers[0])
+        if analysed.outcome is None or not is_linear(analysed.outcome):
             return None
         for number in numbers:
             with self._naming(number):
-                if not passes_screening(outcome, values[number]):
+                if not passes_screening(analysed.outcome, values[number]):
                     del values[number]
         if not values:
             return None
         if numbers[0] not in values:
-            outcome = self._run(next(iter(values)))
-        if (arrays := mean_shifts(outcome, np.stack([*values.values()], axis=1))) is None:
-            return None
+            analysed = self.analysed(next(iter(values)))
+        assert analysed.outcome is not None
+        arrays = mean_shifts(analysed.outcome, np.stack([*values.values()], axis=1))
         shifts = {
             f"{name}_mean" if self.summary else name: xr.Variable(
                 ["time", *self.layout.fields[name].sizes], array
             )
             for name, array in arrays.items()
         }
-        return _Shared(list(values), self._variables(outcome), shifts)
+        return _Shared(list(values), self.variables(analysed.state), shifts)
 
     def chunk(self, numbers: range, *groups: _Shared | None) -> dict[Hashable, np.ndarray]:
         """Return the analyses of some consecutive times."""
@@ -363,13 +342,13 @@ class _Job:
         return arrays
 
 
-def _lazily(job: _Job, groups: Sequence[list[int]], like: Variables) -> Variables:
+def _lazily(job: _Reconstruction, groups: Sequence[list[int]], like: Variables) -> Variables:
     """Build the graph: a task for each shared gain, and one for each chunk of times."""
     import dask
     import dask.array
 
     node, count = shared_delayed(job, "xda-prior"), len(job.rows)
-    gains = [dask.delayed(_Job.shared, pure=True)(node, group) for group in groups]
+    gains = [dask.delayed(_Reconstruction.shared, pure=True)(node, group) for group in groups]
     group_of = {number: i for i, group in enumerate(groups) for number in group}
     size = _CHUNK_BYTES // sum(variable.nbytes for variable in like.values())
     size = min(max(size, 1), _MOST_TIMES_IN_A_CHUNK)
@@ -377,7 +356,7 @@ def _lazily(job: _Job, groups: Sequence[list[int]], like: Variables) -> Variable
     for first in range(0, count, size):
         numbers = range(first, min(first + size, count))
         needed = [gains[i] for i in sorted({group_of[n] for n in numbers if n in group_of})]
-        chunk = dask.delayed(_Job.chunk, pure=True)(node, numbers, *needed)
+        chunk = dask.delayed(_Reconstruction.chunk, pure=True)(node, numbers, *needed)
         for name, one in like.items():
             shape = (len(numbers), *one.shape)
             parts[name].append(dask.array.from_delayed(chunk[name], shape, one.dtype))

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from xda.analysis._fit import MOMENTS
+from xda.analysis._learned import on_grid
 from xda.cycling._loop import Cycle
 from xda.cycling._nature import Moment
 from xda.geometry._layout import Layout
@@ -69,7 +70,7 @@ class Record:
     def add(self, cycle: Cycle, moment: Moment) -> None:
         """Keep one cycle."""
         i, fit = self.cycles.index(cycle.number), cycle.analysed.fit
-        states = moment.truth, cycle.prior.arrays, cycle.analysed.state.arrays
+        states = moment.truth, cycle.prior.arrays, cycle.progress.state.arrays
         for arrays, state in zip(self._states.values(), states, strict=True):
             for name, array in arrays.items():
                 array[i] = state[name]
@@ -108,7 +109,6 @@ class Record:
 
 
 def on_coordinates(variables: Mapping[Hashable, xr.Variable], state: xr.Dataset) -> xr.Dataset:
-    """Make a Dataset, with those of a state's coordinates that fit it."""
-    ds = xr.Dataset(variables)
-    fitting = {n: c for n, c in state.coords.variables.items() if set(c.dims) <= set(ds.dims)}
-    return ds.assign_coords(fitting) if variables else ds
+    """Make a Dataset, with those of a state's coordinates that fit it, also the scalar ones."""
+    scalars = {name: one for name, one in state.coords.variables.items() if not one.dims}
+    return on_grid(variables, state).assign_coords(scalars if variables else {})

@@ -1,28 +1,25 @@
-"""The analysis times, and the observations that belong to each."""
+"""The times of a cycling run, and the observations that belong to each."""
 
 import math
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from xda._messages import listed, warn
-from xda.cycling._assimilate import Window
+from xda._messages import warn
+from xda.analysis._unusable import NoUsableObservationError
+from xda.cycling._assimilate import WindowObservations
 from xda.cycling._selection import Selection
 from xda.cycling._timeline import Timeline
+from xda.cycling._windows import Span, Times, Windows, rising_times, time_column
 from xda.geometry._axes import Coordinate
-from xda.geometry._time import decoded
-from xda.models._base import Duration, Time
+from xda.models._base import Time
 from xda.observations._join import ObservationSets, as_one_set
 from xda.observations._observations import Observations
 from xda.observations._operators import Operator, has_weights
-from xda.observations._row_units import in_common_units
 
 Source = ObservationSets | Callable[[Time], ObservationSets | None]
-Times = Sequence[Time] | np.ndarray | pd.Index | xr.DataArray
-Span = Duration | float | None
 
 _PREDICTED = (
     "The observations have 'predicted', which cannot follow the ensemble from cycle to cycle. "
@@ -31,15 +28,7 @@ _PREDICTED = (
 
 
 def _given_times(times: Times, timeline: Timeline) -> np.ndarray:
-    if isinstance(times, xr.DataArray):
-        times = decoded(times.variable)
-    values = np.atleast_1d(np.asarray(times))
-    offsets = timeline.clock.seconds(values.ravel(), "times=").values
-    if values.ndim > 1 or not len(offsets) or not (np.diff([-np.inf, *offsets]) > 0).all():
-        raise ValueError(
-            f"times={listed(values.ravel(), 4)} will not do. Give a list of rising times of the "
-            "state's calendar."
-        )
+    offsets = rising_times(times, timeline.clock)[1]
     if offsets[0] < timeline.start:
         show = timeline.clock.show
         raise ValueError(
@@ -47,20 +36,6 @@ def _given_times(times: Times, timeline: Timeline) -> np.ndarray:
             "Start at that time or later."
         )
     return offsets
-
-
-def time_column(obs: xr.Dataset, like: Hashable) -> tuple[Hashable, xr.Variable]:
-    """Return the name and the values of the observations' times, given the name of the state's."""
-    is_table = isinstance(obs, xr.Dataset) and "obs" in obs.dims
-    sample = Observations(obs.isel(obs=slice(0, 1)) if is_table else obs)
-    name = sample.counterpart(Coordinate(like, "time"))
-    if name is None or not is_table:
-        raise ValueError(
-            "The observations have no time along 'obs', so they cannot be split by time. "
-            "Add it: xda.make_observations(..., time=)."
-        )
-    columns = [key for key in (name, f"{name}_units") if key in obs.variables]
-    return name, in_common_units(obs[columns]).variables[name]
 
 
 def _columns(obs: xr.Dataset) -> dict[Hashable, np.ndarray] | None:
@@ -92,7 +67,7 @@ def _on_state_clock(when: np.ndarray, timeline: Timeline, now: float) -> tuple[n
     return relative if timeline.clock.dated else when, pattern
 
 
-class Supplied:
+class SuppliedObservations:
     """Observations that a function returns for each analysis time."""
 
     outside = 0
@@ -112,14 +87,14 @@ class Supplied:
         self._source, self._timeline, self.time_window = source, timeline, time_window
         self.offsets = _given_times(times, timeline)
 
-    def window(self, cycle: int, operator: Operator) -> Window:
+    def window(self, cycle: int, operator: Operator) -> WindowObservations:
         """Return the observations of one cycle."""
         obs = self._observations(cycle)
         table = Observations(obs)
         columns = _columns(table.dataset)
         name = table.counterpart(Coordinate(self._timeline.name, "time"))
         if columns is None or has_weights(operator):
-            return Window(table.value, lambda: obs)
+            return WindowObservations(table.value, lambda: obs)
         when = np.full(table.size, np.nan)
         if name is not None:
             when = self._timeline.clock.read(table.column(name), f"obs[{name!r}]").values
@@ -132,7 +107,7 @@ class Supplied:
             relative,
             np.isfinite(table.value).tobytes(),
         )
-        return Window(table.value, lambda: obs, pattern, times)
+        return WindowObservations(table.value, lambda: obs, pattern, times)
 
     def _observations(self, cycle: int) -> xr.Dataset:
         obs = self._source(self._timeline.at(self.offsets[cycle]))
@@ -145,7 +120,7 @@ class Supplied:
         return obs
 
 
-class Windows:
+class SplitObservations:
     """A Dataset of observations, each given to the nearest analysis time; a tie, to the earlier."""
 
     time_window = "all"  # for the filter, since the choice is made here
@@ -167,28 +142,28 @@ class Windows:
             self.offsets = _given_times(times, timeline)
         else:
             self.offsets = self._covering(when[np.isfinite(when)], interval)
-        cycle = self._assign(when, time_window)
-        self._order = np.argsort(cycle, kind="stable")
-        self._edges = np.searchsorted(cycle[self._order], np.arange(len(self.offsets) + 1))
-        self.outside = int(self._edges[0])
-        undated = int(np.isnan(when).sum())
-        if undated:
-            warn(f"{undated} observations have no time in the state's calendar, and are not used.")
-        #: The times after the last window of which no warning has told yet.
-        self.late = when[(cycle < 0) & (when > self.offsets[-1] + self._last_gap() / 2)]
-        by_choice = times is not None or time_window is not None
-        if self.outside == len(when) or (self.outside > undated and not by_choice):
-            warn(self._left_out(when[(cycle < 0) & np.isfinite(when)]))
-            self.late = np.empty(0)
+        self._rows = self._windows(time_window).rows(when)
         self._selection = Selection(obs)
+        is_outside = np.ones(len(when), bool)
+        is_outside[np.concatenate(self._rows)] = False
+        self.outside = int(is_outside.sum())
+        self._unasked = when[is_outside & np.isfinite(when)]
+        if times is not None or time_window is not None:  # which leave some out on purpose
+            last_gap = np.diff([timeline.start, *self.offsets])[-1]
+            is_all = self.outside == len(when)
+            self._unasked = self._unasked[
+                is_all | (self._unasked > self.offsets[-1] + last_gap / 2)
+            ]
+        self._goes_on = times is not None or time_window is not None
 
-    def _last_gap(self) -> float:
-        return float(np.diff([self._timeline.start, *self.offsets])[-1])
-
-    def warn_of_late(self) -> None:
-        """Warn if the analyses end before the observations do."""
-        if len(self.late):
-            warn(self._left_out(self.late))
+    def check_left_out(self, is_saved: bool, allow_empty: bool) -> None:
+        """Tell of the observations that no cycle takes. A saved run may be meant to go on later."""
+        if undated := int(np.isnan(self._when).sum()):
+            warn(f"{undated} observations have no time in the state's calendar, and are not used.")
+        if self.outside == len(self._when) and not allow_empty:
+            raise NoUsableObservationError(self._left_out(self._unasked))
+        if len(self._unasked) and not (is_saved and self._goes_on):
+            warn(self._left_out(self._unasked))
 
     def _read_times(self) -> tuple[Hashable, np.ndarray]:
         if "predicted" in getattr(self._obs, "variables", ()):
@@ -210,28 +185,24 @@ class Windows:
         count = max(math.ceil((when.max() - start) / step - 0.5 - 1e-9), 1)
         return start + step * np.arange(1, count + 1)
 
-    def _assign(self, when: np.ndarray, time_window: Span) -> np.ndarray:
-        """Return each observation's cycle, or −1."""
+    def _windows(self, time_window: Span) -> Windows:
         offsets, start = self.offsets, self._timeline.start
-        gaps = np.diff([start, *offsets] if offsets[0] > start else offsets)
-        if time_window is None and not len(gaps):
-            raise ValueError("One analysis, at the start, has no window. Give time_window=.")
-        # Round-off must not decide the side to which an observation on a boundary falls.
-        slack = 1e-9 * gaps.min() if len(gaps) else 0.0
-        cycle = np.searchsorted((offsets[1:] + offsets[:-1]) / 2 + slack, when)
+        meeting = Windows.meeting(offsets, start)
         if time_window is None:
-            inside = (when > offsets[0] - gaps[0] / 2 + slack) & (
-                when <= offsets[-1] + gaps[-1] / 2 + slack
+            if not meeting.width:
+                raise ValueError("One analysis, at the start, has no window. Give time_window=.")
+            return meeting
+        width = self._timeline.span("time_window", time_window)
+        if len(offsets) > 1 and width > np.diff(offsets).max() + meeting.slack:
+            raise ValueError(
+                f"time_window={time_window!r} is longer than the time between analyses, and no "
+                "observation is used twice. Shorten it, or leave it out."
             )
-        else:
-            half = self._timeline.span("time_window", time_window) / 2
-            if len(offsets) > 1 and 2 * half > np.diff(offsets).max() + slack:
-                raise ValueError(
-                    f"time_window={time_window!r} is longer than the time between analyses, and no "
-                    "observation is used twice. Shorten it, or leave it out."
-                )
-            inside = np.abs(when - offsets[cycle]) <= half + slack
-        return np.where(inside, cycle, -1)
+        _, lower, upper = own = Windows.centred(offsets, width)
+        lower -= 2 * own.slack  # such a window includes its start, unless another ends there
+        lower[1:] = np.maximum(lower[1:], meeting.lower[1:])
+        upper[:-1] = np.minimum(upper[:-1], meeting.upper[:-1])
+        return own
 
     def _left_out(self, when: np.ndarray) -> str:
         show = self._timeline.clock.show
@@ -247,14 +218,12 @@ class Windows:
         columns = _columns(self._obs)
         return columns and {n: values for n, values in columns.items() if n != self._time_name}
 
-    def window(self, cycle: int, operator: Operator) -> Window:
+    def window(self, cycle: int, operator: Operator) -> WindowObservations:
         """Return the observations of one cycle, in the order given."""
-        rows = self._order[self._edges[cycle] : self._edges[cycle + 1]]
+        rows = self._rows[cycle]
         if self._columns is None or has_weights(operator):
-            obs = self._selection.observations(rows)
-            own = self._selection.operator(operator, rows) if has_weights(operator) else None
-            return Window(Observations(obs).value, lambda: obs, operator=own)
+            return self._selection.window(rows, operator)
         times, relative = _on_state_clock(self._when[rows], self._timeline, self.offsets[cycle])
         pattern = _pattern(self._columns, rows), relative
         values, build = self._selection.values[rows], partial(self._selection.observations, rows)
-        return Window(values, build, pattern, times)
+        return WindowObservations(values, build, pattern, times)

@@ -6,8 +6,3 @@ from xda.kernels._noise import key_of
 def derived(seed: int, *purpose: int | str) -> int:
     """Return a seed for one cycle or purpose. Checkpoints rely on this rule: do not change it."""
     return int(key_of("cycling", seed, *purpose)) >> 11
-
-
-def as_attribute(seed: int) -> int | str:
-    """Return a seed in a form that netCDF can hold."""
-    return seed if seed < 2**63 else str(seed)

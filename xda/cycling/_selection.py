@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import as_text
+from xda.cycling._assimilate import WindowObservations
 from xda.observations._operators import Operator, for_rows, has_weights
 
 
@@ -26,9 +27,10 @@ class Selection:
         names = as_text(np.atleast_1d(self.obs["variable"].values))
         return np.broadcast_to(names, self.obs.sizes["obs"])
 
-    def operator(self, operator: Operator, rows: np.ndarray) -> Operator:
-        """Return the operator of some rows. It differs from the whole's only if it has weights."""
-        return for_rows(operator, self._variables, rows) if has_weights(operator) else operator
+    def window(self, rows: np.ndarray, operator: Operator) -> WindowObservations:
+        """Return some rows for an analysis, with their own operator if that has weights."""
+        own = for_rows(operator, self._variables, rows) if has_weights(operator) else None
+        return WindowObservations.of(self.observations(rows), own)
 
     def observations(self, rows: np.ndarray) -> xr.Dataset:
         """Return some rows, with the correlations among them."""

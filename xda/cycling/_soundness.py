@@ -1,12 +1,10 @@
 """Telling a forecast that has blown up, in some of its members or in all."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from xda.analysis._members import DamagedMembersError, Extremes
-from xda.analysis._plan import member_checks
-from xda.analysis._setup import Setup
+from xda.analysis._members import DamagedMembersError, Extremes, MemberCheck
 from xda.cycling._state import State
 
 #: No forecast grows by so much in one window. It is beyond what tells one member from the others,
@@ -16,41 +14,36 @@ _FROM_ZERO = 1e15  # the greatest value that a variable can reach from being zer
 
 
 class ForecastCheck:
-    """Checks each forecast of a run against the state that it started from."""
+    """Checks each forecast of a run against the first state, and against the forecast before."""
 
-    def __init__(self, first: State, setup: Setup | None) -> None:
-        layout = first.layout
-        names = setup.options.updated(layout) if setup else list(layout.fields)
-        checks = member_checks(setup, first.template, layout, names)
-        self._checks = {name: checks[name] for name in names}
-        self._first = {name: _extremes(first, name) for name in names}
-        self._last = dict(self._first)
+    def __init__(self, first: State, checks: Mapping[Hashable, MemberCheck]) -> None:
+        self._checks = {name: checks[name] for name in first.layout.fields if name in checks}
+        self._expected: dict[Hashable, int] = {}  # the fewest values that a member should have
+        for name in self._checks:
+            present = _extremes(first, name).present
+            # Where the first members differ in what is missing, as with sea ice, that may change.
+            self._expected[name] = int(present.min() if np.ptp(present) == 0 else present.any())
+        self._limits: dict[Hashable, float] = {}
 
-    def restart_from(self, state: State) -> None:
-        """Go on from a state that a checkpoint has held."""
-        self._last |= {n: _extremes(state, n) for n in self._checks if n in state.layout.fields}
-
-    def __call__(self, forecast: State) -> None:
-        """Raise an error if a forecast is not finite, or has blown up."""
+    def damage(self, start: State, forecast: State) -> DamagedMembersError | None:
+        """Describe what is wrong with a forecast, if anything is."""
+        limits = {}
         for name, check in self._checks.items():
             if name not in forecast.layout.fields:
                 continue
-            check(forecast.arrays[name])
-            first, last, now = self._first[name], self._last[name], _extremes(forecast, name)
-            # Where the first members differ in what is missing, as with sea ice, that may change.
-            expected = first.present.min() if np.ptp(first.present) == 0 else first.present.any()
-            if now.present.max() < expected:
-                lost = int(first.present.max() - now.present.max())
-                raise DamagedMembersError(
-                    f"In every member, {lost} or more values of {name!r} are no longer finite. If "
-                    "the model means them to be missing, let it return numbers there."
+            members, now = forecast.arrays[name], _extremes(forecast, name)
+            if error := check.error(members, None if name in forecast.layout.masks else now):
+                return error
+            if (lost := self._expected[name] - max(now.present.tolist())) > 0:
+                return DamagedMembersError(
+                    f"{lost} or more values of {name!r} are no longer finite"
                 )
-            limit = _GROWTH * max(_size(last), 1.0)
-            if _size(now) > (max(limit, _FROM_ZERO) if (last.low == 0).any() else limit):
-                raise DamagedMembersError(
-                    f"{name!r} has blown up, from at most {_size(last):.3g} to {_size(now):.3g}."
-                )
-            self._last[name] = now
+            limit = self._limits.get(name) or _limit_after(_extremes(start, name))
+            if _size(now) > limit:
+                return DamagedMembersError(f"{name!r} has blown up, to {_size(now):.3g}")
+            limits[name] = _limit_after(now)
+        self._limits = limits
+        return None
 
 
 def _extremes(state: State, name: Hashable) -> Extremes:
@@ -62,4 +55,10 @@ def _extremes(state: State, name: Hashable) -> Extremes:
 
 
 def _size(extremes: Extremes) -> float:
-    return float(max(-extremes.low.min(), extremes.high.max(), 0))
+    return float(max(-min(extremes.low.tolist()), *extremes.high.tolist(), 0))
+
+
+def _limit_after(extremes: Extremes) -> float:
+    """Return the greatest size that the next forecast can have."""
+    limit = _GROWTH * max(_size(extremes), 1.0)
+    return max(limit, _FROM_ZERO) if 0 in extremes.low.tolist() else limit

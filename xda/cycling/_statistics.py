@@ -10,6 +10,7 @@ from xda.observations._flags import SUSPECT, Flag
 
 ADVICE = "Try more inflation, a shorter localization or more members."
 _MEANINGS = {
+    "members": "members whose forecasts succeeded",
     "observations_used": "observations used",
     "observations_rejected": "observations rejected",
     "prior_misfit": "root mean square of (y - prior mean) / error s.d.",
@@ -29,21 +30,23 @@ _RATIO, _CYCLES, _OBSERVATIONS = 3.0, 10, 30
 class Statistics:
     """A row of numbers for each cycle."""
 
-    def __init__(self, cycles: int, done: xr.Dataset | None = None) -> None:
+    def __init__(self, cycles: int, members: int, done: xr.Dataset | None = None) -> None:
         self._columns = {
             name: np.zeros(cycles, np.int64) if "observations" in name else np.full(cycles, np.nan)
             for name in _MEANINGS
         }
+        self._columns["members"] = np.full(cycles, members)
         for name, values in (done or {}).items():
             if name in self._columns:
                 self._columns[str(name)][: len(values)] = values.values
         self._recent: deque[tuple[int, float, int]] = deque()
 
-    def add(self, cycle: int, fit: Fit) -> None:
+    def add(self, cycle: int, fit: Fit, members: int) -> None:
         """Summarise one cycle's fit."""
         used = fit.flag == Flag.USED
         count = int(np.count_nonzero(used))
         row: dict[str, float] = {
+            "members": members,
             "observations_used": count,
             "observations_rejected": len(used) - count,
         }

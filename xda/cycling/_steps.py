@@ -7,6 +7,7 @@ from typing import TypeAlias
 import numpy as np
 
 from xda._settings import number, whole
+from xda.inflation._base import Step
 
 Steps: TypeAlias = int | Sequence[float] | np.ndarray
 _MOST_STEPS = 1000
@@ -27,3 +28,8 @@ def error_inflations(keyword: str, steps: Steps) -> tuple[float, ...]:
             f"inverses of the error inflations must add up to 1. Write {keyword}={fix}."
         )
     return tuple(factor * total for factor in factors)
+
+
+def steps_of(factors: Sequence[float], inflates: bool) -> list[Step]:
+    """Describe the steps, given their factors. The prior is inflated in the first one at most."""
+    return [Step(factor, n > 0, inflates and n == 0) for n, factor in enumerate(factors)]

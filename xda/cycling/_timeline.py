@@ -1,16 +1,15 @@
 """The state's time: reading it, stepping it and writing it back."""
 
 import datetime
-import math
 from collections.abc import Hashable
-from numbers import Real
 
 import numpy as np
 import xarray as xr
 
 from xda.conventions._cf import referenced
+from xda.cycling._windows import length_of
 from xda.geometry._layout import Layout
-from xda.geometry._time import Clock, decoded, duration
+from xda.geometry._time import Clock, decoded
 from xda.models._base import Time
 
 
@@ -48,15 +47,7 @@ class Timeline:
 
     def span(self, keyword: str, value: object) -> float:
         """Read a positive length of time."""
-        if self.clock.dated or self._elapsed:
-            length, fix = duration(value), 'a duration such as "6 h"'
-        else:
-            plain = None if isinstance(value, bool | np.timedelta64) else value
-            length = float(plain) if isinstance(plain, Real) else None
-            fix = "a number above 0, like the times"
-        if length is None or not 0 < length < math.inf:
-            raise ValueError(f"{keyword}={value!r} will not do. Give {fix}.")
-        return length
+        return length_of(keyword, value, self.clock.dated or self._elapsed)
 
     def at(self, offset: float) -> Time:
         """Return a time as the model gets it."""

@@ -9,9 +9,8 @@ import xarray as xr
 
 from xda._messages import listed, warn
 from xda._progress import compute
-from xda._settings import switch
-from xda.analysis._setup import Options
-from xda.cycling._experiment import FAILURES, Design, Experiment
+from xda._settings import seed_from, switch
+from xda.cycling._experiment import FAILURES, Design, Experiment, is_divergence
 from xda.cycling._forecast import ModelLike
 from xda.filters._calling import Method
 
@@ -71,7 +70,7 @@ def tune(
     if twice := [name for name in over if name in keywords or name == "model"]:
         raise ValueError(f"{twice[0]}= is given both in over= and by itself. Leave one out.")
     if "seed" not in over:
-        keywords["seed"] = Options(seed=keywords.get("seed")).seed  # type: ignore[arg-type]
+        keywords["seed"] = seed_from(keywords.get("seed"))
     designs = [
         _design(model, keywords | dict(zip(axes, values, strict=True)))
         for values in itertools.product(*(axis.values() for axis in axes.values()))
@@ -132,6 +131,8 @@ def _perform(design: Design, average: bool) -> tuple[xr.Dataset, str | None]:
     try:
         divergence = experiment.perform(range(experiment.total))
     except FAILURES as error:
+        if not is_divergence(error, 1):
+            raise
         experiment.scores.forget(0)
         divergence = str(error)
     scores = experiment.dataset(bool(divergence))

@@ -12,9 +12,9 @@ from xda.cycling._experiment import Design, Experiment
 from xda.cycling._forecast import ModelLike
 from xda.cycling._nature import Errors
 from xda.cycling._record import Record, TwinResult
-from xda.cycling._schedule import Span
 from xda.cycling._statistics import ADVICE
 from xda.cycling._steps import Steps
+from xda.cycling._windows import Span
 from xda.filters._calling import MethodLike
 
 
@@ -58,6 +58,8 @@ def twin_experiment(  # type: ignore[misc]
     full_output: bool = False,
     keep_every: int = 1,
     progress: bool | None = None,
+    by_member: bool = False,
+    min_members: int | None = None,
     iterations: Steps = 1,
     lag: int = 0,
     **settings: object,
@@ -108,6 +110,8 @@ def twin_experiment(  # type: ignore[misc]
         With ``full_output``, keep one in so many cycles, counting back from the last.
     progress : bool, optional
         Whether to show a bar. By default it appears after two seconds.
+    by_member, min_members : optional
+        As in `cycle`.
     iterations : int or sequence of float
         Assimilate each window's observations so many times, with inflated errors, and forecast
         again from the corrected start of the window (ES-MDA). This helps a nonlinear model. A
@@ -160,6 +164,8 @@ def twin_experiment(  # type: ignore[misc]
         nature=nature,
         to_model_grid=to_model_grid,
         weights=weights,
+        by_member=by_member,
+        min_members=min_members,
         iterations=iterations,
         lag=lag,
     )

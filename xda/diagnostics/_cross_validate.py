@@ -1,6 +1,5 @@
 """Scores at observations that the analysis did not see."""
 
-import secrets
 from collections.abc import Hashable, Sequence
 from typing import TYPE_CHECKING
 
@@ -10,11 +9,10 @@ import xarray as xr
 
 from xda._messages import suggestion
 from xda._progress import bar, check_progress
-from xda._settings import choice, whole
+from xda._settings import as_attribute, choice, seed_from, whole
 from xda.analysis._analyse import as_dataset
-from xda.analysis._plan import make_plan
 from xda.diagnostics._innovations import STATISTICS, innovation_statistics
-from xda.filters._calling import Method, MethodLike, locate_with
+from xda.filters._calling import Method, MethodLike
 from xda.observations._errors import error_correlation
 from xda.observations._flags import Flag, flag_attributes, tally
 from xda.observations._join import ObservationSets
@@ -85,13 +83,10 @@ def cross_validate(
     (2.0, 1.0)
     """
     check_progress(progress)
-    seed = secrets.randbits(53) if seed is None else whole("seed", seed, 0)
+    seed = seed_from(seed)
     analyse = Method(method, settings)
     table, state = Observations(obs), as_dataset(ds, obs)
-    if analyse.setup:
-        network = make_plan(analyse.setup, state, table.dataset).network
-    else:
-        network = locate_with(state, table.dataset, settings)
+    network = analyse.locate(state, table.dataset)
     flags = network.predict(network.layout.arrays(state)).flags
     flags[~np.isfinite(table.error_std)] = Flag.MISSING_ERROR
     flags[~np.isfinite(table.value)] = Flag.MISSING_VALUE
@@ -106,7 +101,7 @@ def cross_validate(
             column[fold == number] = fit[name].values[fold == number]
     added = {name: ("obs", column, fit[name].attrs) for name, column in columns.items()}
     added |= {"flag": ("obs", flags, flag_attributes()), "fold": ("obs", fold, {})}
-    attrs = {"xda_method": analyse.name, "xda_seed": seed if seed < 2**63 else str(seed)}
+    attrs = {"xda_method": analyse.name, "xda_seed": as_attribute(seed)}
     return _with_summary(table.dataset.assign(added)).assign_attrs(attrs)
 
 

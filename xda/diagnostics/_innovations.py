@@ -25,7 +25,7 @@ Results = Result | xr.Dataset | Iterable[Result | xr.Dataset]
 STATISTICS = ("prior_mean", "prior_spread", "analysis_mean", "analysis_spread")
 
 
-class Fit(NamedTuple):
+class UsedRows(NamedTuple):
     """Used observations of one variable, in one unit. The analysis's columns may be lazy."""
 
     innovation: Array  # y − H(x̄ᵇ)
@@ -124,7 +124,9 @@ def scales_to(table: Observations, units: dict[str, str]) -> np.ndarray:
     return scale
 
 
-def _fits(obs: xr.Dataset, units: dict[str, str], weigh: bool) -> Iterator[tuple[str, int, Fit]]:
+def _fits(
+    obs: xr.Dataset, units: dict[str, str], weigh: bool
+) -> Iterator[tuple[str, int, UsedRows]]:
     """Yield each variable's name, its number of rows, and the fit of those used."""
     table = table_of(obs)
     rows = np.flatnonzero(table.column("flag").values == Flag.USED)
@@ -138,24 +140,24 @@ def _fits(obs: xr.Dataset, units: dict[str, str], weigh: bool) -> Iterator[tuple
     columns.append(inverse_errors(table, rows, columns[4], columns[1]) if weigh else columns[1])
     for code, name in enumerate(table.variables):
         own = np.flatnonzero(table.variable[rows] == code)
-        yield name, int((table.variable == code).sum()), Fit(*(c[own] for c in columns))
+        yield name, int((table.variable == code).sum()), UsedRows(*(c[own] for c in columns))
 
 
 def _summarise(
-    results: Results, summary: Callable[[Fit], dict[str, Array]], weigh: bool = False
+    results: Results, summary: Callable[[UsedRows], dict[str, Array]], weigh: bool = False
 ) -> xr.Dataset:
     """Pool the results, and tabulate a summary on ``variable``."""
     units: dict[str, str] = {}
-    parts: dict[str, list[Fit]] = {}
+    parts: dict[str, list[UsedRows]] = {}
     totals: dict[str, int] = {}
     for item in _listed(results):
         obs = item.observations if isinstance(item, Result) else item
         for name, total, fit in _fits(obs, units, weigh):
             parts.setdefault(name, []).append(fit)
             totals[name] = totals.get(name, 0) + total
-    fits = [Fit(*map(np.concatenate, zip(*pieces, strict=True))) for pieces in parts.values()]
+    fits = [UsedRows(*map(np.concatenate, zip(*pieces, strict=True))) for pieces in parts.values()]
     counts = np.array([len(fit.error) for fit in fits], int)
-    unknown = summary(Fit(*np.full((len(Fit._fields), 1), np.nan)))
+    unknown = summary(UsedRows(*np.full((len(UsedRows._fields), 1), np.nan)))
     rows = [summary(fit) if len(fit.error) else unknown for fit in fits]
     columns = {"count": counts, "rejected": np.array([*totals.values()], int) - counts}
     columns |= {k: np.stack([row[k] for row in rows]) if rows else np.empty(0) for k in unknown}
@@ -200,7 +202,7 @@ def innovation_statistics(results: Results) -> xr.Dataset:
     array([2.])
     """
 
-    def summary(fit: Fit) -> dict[str, Array]:
+    def summary(fit: UsedRows) -> dict[str, Array]:
         expected = fit.prior_spread**2 + fit.error**2
         return {
             "prior_bias": fit.innovation.mean(),
@@ -250,7 +252,7 @@ def desroziers(results: Results, *, remove_bias: bool = False) -> xr.Dataset:
     """
     switch("remove_bias", remove_bias)
 
-    def summary(fit: Fit) -> dict[str, Array]:
+    def summary(fit: UsedRows) -> dict[str, Array]:
         before, after = (d - d.mean() if remove_bias else d for d in fit[:2])
         return {
             "error_variance": (after * before).mean(),
@@ -326,7 +328,7 @@ def degrees_of_freedom(results: Results, *, estimate: str = "spread") -> xr.Data
                 'Use estimate="residuals".'
             )
 
-    def summary(fit: Fit) -> dict[str, Array]:
+    def summary(fit: UsedRows) -> dict[str, Array]:
         if from_spread:
             return {"total": ((fit.analysis_spread / fit.error) ** 2).sum()}
         return {"total": ((fit.innovation - fit.residual) * fit.weighted_residual).sum()}

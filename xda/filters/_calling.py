@@ -10,6 +10,7 @@ import xarray as xr
 from xda._settings import Json, from_json, reference_to, to_json
 from xda.analysis._analyse import as_dataset
 from xda.analysis._fit import Fit
+from xda.analysis._plan import make_plan
 from xda.analysis._result import Result
 from xda.analysis._setup import Setup
 from xda.filters._registry import configure, find
@@ -53,6 +54,12 @@ class Method:
     def operator(self) -> Operator:
         """The observation operator that it was given."""
         return cast("Operator", from_json(self.settings.get("operator"), "operator"))
+
+    def locate(self, state: xr.Dataset, obs: xr.Dataset) -> Network:
+        """Locate observations as it would. A registered filter checks its settings there."""
+        if self.setup:
+            return make_plan(self.setup, state, obs).network
+        return locate_with(state, obs, self.settings)
 
     def recorded(self) -> dict[str, Json]:
         """Describe the keywords for JSON."""

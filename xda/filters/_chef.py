@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
 from xda._settings import number, switch, whole
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import PRIOR, Transform, Update
 from xda.covariance._bind import Factored
@@ -24,6 +26,8 @@ from xda.localization._localization import Localization, bind
 from xda.localization._tapers import Boxcar, Gaussian, Taper, as_length
 from xda.localization._weighting import Weighting
 from xda.observations._network import Network
+
+_EVERYWHERE = ("all", math.inf)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -94,15 +98,15 @@ class CHEF(Hybrid):
             return 1 - b, b
         return number("ensemble_weight", self.ensemble_weight, above=not b), b
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         for keyword in ("patch", "max_observations"):
             if getattr(self, keyword) is not None:
                 whole(keyword, getattr(self, keyword))
         switch("perturb_observations", self.perturb_observations)
         network.require_linear(self.name)
         self._given_volume(network)
-        prepared = self if self.static is None else super()._prepare(network, updated, quadratic)
-        static = prepared._bound
+        prepared = self if self.static is None else super().prepare(network, updated)
+        static = prepared.bound_static
         endless = not isinstance(static, Factored) or static.weighting.horizontal is None
         if self._weights[1] and self.volume is None and endless and network.layout.space:
             raise ValueError(
@@ -112,14 +116,14 @@ class CHEF(Hybrid):
             )
         return prepared
 
-    @property
-    def _selects_by_distance(self) -> bool:
-        if self.max_observations is not None:
-            return True
-        return not self._weights[0] if self.volume is None else self.volume not in ("all", math.inf)
+    @cached_property
+    def traits(self) -> Traits:
+        """A volume selects the observations by their distance, unless it is the taper's own."""
+        limited = not self._weights[0] if self.volume is None else self.volume not in _EVERYWHERE
+        return replace(super().traits, by_distance=limited or self.max_observations is not None)
 
     def _given_volume(self, network: Network) -> float:
-        if self.volume is None or self.volume in ("all", math.inf):
+        if self.volume is None or self.volume in _EVERYWHERE:
             return math.inf
         ball = Localization(Boxcar(as_length("volume", self.volume)))
         return bind(ball, network.layout, network.names, "volume").reach
@@ -128,7 +132,11 @@ class CHEF(Hybrid):
         if self.volume is not None:
             return self._given_volume(ensemble.network)
         a, b = self._weights
-        static = self._bound.weighting if isinstance(self._bound, Factored) else Weighting(None)
+        static = (
+            self.bound_static.weighting
+            if isinstance(self.bound_static, Factored)
+            else Weighting(None)
+        )
         return 1.5 * max(
             _vanishes(w.horizontal) for w, used in ((ensemble.weighting, a), (static, b)) if used
         )
@@ -169,8 +177,8 @@ def _without_noise(system: InnovationCovariance, ensemble: ObsEnsemble) -> np.nd
 def _vanishes(taper: Taper | None) -> float:
     """Return the distance at which a taper is zero; for a Gaussian, 1e-4."""
     if isinstance(taper, Gaussian):
-        return taper._length.magnitude * math.sqrt(2 * math.log(1e4))
-    return math.inf if taper is None else taper._reach
+        return taper.stated_length.magnitude * math.sqrt(2 * math.log(1e4))
+    return math.inf if taper is None else taper.greatest_distance
 
 
 chef = register_filter(CHEF)

@@ -1,6 +1,10 @@
-"""The deterministic EnKF. It uses nothing but `xda.extend`, as an outside package would."""
+"""The deterministic EnKF."""
 
-from xda.extend import Filter, ObsEnsemble, Update, kalman_update, register_filter
+from xda.analysis._ensemble import ObsEnsemble
+from xda.analysis._filter import Filter
+from xda.analysis._increments import Update
+from xda.filters._registry import register_filter
+from xda.filters.shared._solver import kalman_update
 
 
 class DEnKF(Filter):

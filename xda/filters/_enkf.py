@@ -2,9 +2,11 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 from xda._settings import switch
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import (
@@ -55,7 +57,7 @@ class EnKF(Filter):
     covariance_from: str = "all"
     rescale_noise: bool = False
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         switch("rescale_noise", self.rescale_noise)
         check_source(self.covariance_from, network.layout.members)
         if switch("serial", self.serial) and self.covariance_from != "all":
@@ -65,14 +67,15 @@ class EnKF(Filter):
             )
         return self
 
-    @property
-    def _is_serial(self) -> bool:
-        return self.serial
+    @cached_property
+    def traits(self) -> Traits:
+        """What the filter is."""
+        return Traits(serial=self.serial)
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Solve for the weights of all members, or take the observations one at a time."""
         if self.serial:
-            return sweep(ensemble, ensemble._white_noise(self.rescale_noise))
+            return sweep(ensemble, ensemble.white_noise(self.rescale_noise))
         covariance = ensemble_covariance(ensemble, 1.0, model_space=False)
         return perturbed_update(
             ensemble, covariance, [], self.covariance_from, self.rescale_noise

@@ -2,10 +2,12 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import Increments, Update
@@ -53,27 +55,27 @@ class EnSRF(Filter):
     covariance_from: str = "all"
     rotate: bool = False
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         check_rotation(self.rotate, network.layout, updated)
         check_source(self.covariance_from, network.layout.members, ("all", "other_half"))
         if self.covariance_from != "all":
-            check_double_square_root(network, self.rotate, quadratic)
+            check_double_square_root(network, self.rotate)
         return self
 
-    @property
-    def _is_serial(self) -> bool:
-        return self.covariance_from == "all"
+    @cached_property
+    def traits(self) -> Traits:
+        """The double filter takes the observations all at once, and is no regression."""
+        single = self.covariance_from == "all"
+        linear = single and not self.rotate
+        return Traits(serial=single, regression=single, linear=linear, quadratic=single)
 
-    @property
-    def _is_regression(self) -> bool:
-        return self._is_serial
-
-    def _mean_update(self, ensemble: ObsEnsemble, D: np.ndarray) -> Increments | None:
-        return swept_means(ensemble, D) if self._is_serial and not self.rotate else None
+    def mean_increments(self, ensemble: ObsEnsemble, D: np.ndarray) -> Increments:
+        """Return the increments of the mean for each column of innovations."""
+        return swept_means(ensemble, D)
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Take the observations one at a time, or all at once in the double filter."""
-        update = sweep(ensemble) if self._is_serial else double_square_root(ensemble)
+        update = sweep(ensemble) if self.traits.serial else double_square_root(ensemble)
         return rotated(update, ensemble) if self.rotate else update
 
 

@@ -15,7 +15,7 @@ from xda.observations._network import Network
 LARGEST_STATE = 2000
 
 
-def check_double_square_root(network: Network, rotate: bool, quadratic: bool) -> None:
+def check_double_square_root(network: Network, rotate: bool) -> None:
     """Refuse what the double square-root filter cannot do."""
     size = sum(len(field.z) * field.grid.size for field in network.layout.fields.values())
     if size > LARGEST_STATE:
@@ -25,10 +25,9 @@ def check_double_square_root(network: Network, rotate: bool, quadratic: bool) ->
             f"most {LARGEST_STATE} values, and the state has {size}. Use enkf with that keyword."
         )
     network.require_linear('ensrf with covariance_from="other_half"')
-    if rotate or quadratic:
-        keyword = "rotate" if rotate else "quadratic"
+    if rotate:
         raise ValueError(
-            f'{keyword}=True does not go with covariance_from="other_half". Leave one out.'
+            'rotate=True does not go with covariance_from="other_half". Leave one out.'
         )
 
 

@@ -64,10 +64,10 @@ class Hybrid3DVar(Hybrid):
     def _weights(self) -> tuple[float, float]:
         return blend(self.static_weight)
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         check_source(self.covariance_from, network.layout.members)
         number("tolerance", self.tolerance, 1e-14, 0.1)
-        return super()._prepare(network, updated, quadratic)
+        return super().prepare(network, updated)
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Minimise the cost in observation space, for all members at once."""

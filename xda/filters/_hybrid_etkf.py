@@ -1,12 +1,14 @@
 """The hybrid ETKF–OI."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
 from xda._arrays import computed
 from xda._settings import switch
+from xda._traits import Traits
 from xda.adaptive._innovations import centred_draws, matched_factor, running_ratio
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import (
@@ -70,14 +72,16 @@ class HybridETKF(Hybrid):
     def _weights(self) -> tuple[float, float]:
         return blend(self.static_weight)
 
-    @property
-    def _remembers(self) -> bool:
-        return switch("match_innovations", self.match_innovations)
+    @cached_property
+    def traits(self) -> Traits:
+        """What the filter is."""
+        learning = switch("match_innovations", self.match_innovations)
+        return Traits(regression=False, learning=learning, repeatable=not learning)
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Solve for the mean, and find the transform of the perturbations."""
         d = ensemble.whiten(ensemble.d)
-        if not self._remembers:
+        if not self.match_innovations:
             T = ensemble_transform(ensemble.whiten(ensemble.Y), 0 * d)
             return self._of_mean(ensemble, 1.0) + Update({PRIOR: Transform(T)})
         trace = static_covariance(ensemble, self._B, 1.0, whitened=True).variances().sum()

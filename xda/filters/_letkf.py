@@ -2,11 +2,13 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from xda._settings import whole
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import (
@@ -74,7 +76,7 @@ class LETKF(Filter):
     rotate: bool = False
     weight_spacing: Length | None = None
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         check_rotation(self.rotate, network.layout, updated)
         if self.weight_spacing is not None and not self._chooses_spacing:
             spacing = Localization(as_length("weight_spacing", self.weight_spacing))
@@ -93,15 +95,15 @@ class LETKF(Filter):
     def _chooses_spacing(self) -> bool:
         return isinstance(self.weight_spacing, str) and self.weight_spacing == "auto"
 
-    @property
-    def _needs_all_observations(self) -> str:
-        if self.max_observations:
-            return "max_observations="
-        return 'weight_spacing="auto"' if self._chooses_spacing else ""
-
-    @property
-    def _selects_by_distance(self) -> bool:
-        return self.max_observations is not None
+    @cached_property
+    def traits(self) -> Traits:
+        """To find the nearest observations, or a spacing, takes all of them in one place."""
+        selects = self.max_observations is not None
+        return Traits(
+            local=not (selects or self._chooses_spacing),
+            linear=not (selects or self.rotate or self.weight_spacing),
+            by_distance=selects,
+        )
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Hand the observations to the state pass, where each point finds its own transform."""
@@ -120,11 +122,9 @@ class LETKF(Filter):
                 update = replace(update, advice=advice(ensemble))
         return rotated(update, ensemble) if self.rotate else update
 
-    def _mean_update(self, ensemble: ObsEnsemble, D: np.ndarray) -> Increments | None:
-        is_plain = not (self.rotate or self.max_observations or self.weight_spacing)
-        if not is_plain or ensemble.used.correlation is not None:
-            return None
-        return LocalMeans(ensemble._neighbourhood(), (ensemble.Y, D))
+    def mean_increments(self, ensemble: ObsEnsemble, D: np.ndarray) -> Increments:
+        """Return the increments of the mean for each column of innovations."""
+        return LocalMeans(ensemble.neighbourhood(), (ensemble.Y, D))
 
     def _increments(self, ensemble: ObsEnsemble) -> Increments:
         Y, d, correlation = ensemble.Y, ensemble.d, ensemble.used.correlation
@@ -132,7 +132,7 @@ class LETKF(Filter):
         most = None if Lacks.HORIZONTAL in ensemble.group.lacks else self.max_observations
         if ensemble.weighting.is_global and most is None:
             return Transform(ensemble_transform(ensemble.whiten(Y), ensemble.whiten(d)))
-        sources = ensemble._neighbourhood(most)
+        sources = ensemble.neighbourhood(most)
         if correlation is None:
             return LocalTransform(sources, (Y, d))
         return CorrelatedTransform(sources, (Y, d, np.arange(len(d))), correlation)
@@ -147,7 +147,7 @@ class LocalTransform(LocalIncrements):
         """True: the kernel switches to float64 for ill-conditioned columns."""
         return True
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         transform(X, rows, links, Innovations(*self.arrays), out)
 
 
@@ -169,7 +169,7 @@ class CorrelatedTransform(LocalIncrements):
         """Few columns at once, because each gets its own whitened copy of its observations."""
         return 16
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         both = whiten_locally(links, np.column_stack(self.arrays[:2]), as_links(self.correlation))
         own = Links(links.start, np.arange(len(both), dtype=np.int32), np.ones(len(both)))
         transform(X, rows, own, Innovations(both[:, :-1].copy(), both[:, -1].copy()), out)
@@ -179,7 +179,7 @@ class CorrelatedTransform(LocalIncrements):
 class LocalMeans(LocalIncrements):
     """The increments of the mean for several columns of innovations. The arrays are (Y, D)."""
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         (Y, D), members = self.arrays, X.shape[2]
         for point in np.flatnonzero(np.diff(links.start)):
             own = slice(links.start[point], links.start[point + 1])

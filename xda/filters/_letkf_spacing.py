@@ -103,7 +103,7 @@ class InterpolatedTransform(Increments):
         identity = np.tile(np.eye(K, dtype=X.dtype), (count, 1, 1))
         for same, links in self.exact.sources.link(lattice):
             T = np.zeros_like(identity)
-            self.exact._apply(identity, np.arange(K), links, T)
+            self.exact.add_linked(identity, np.arange(K), links, T)
             shares = sum(levels[number].shares for number in same)
             add_interpolated(
                 X, np.asarray(shares, X.dtype), (index, weight), T.reshape(count, -1), out
@@ -177,7 +177,11 @@ def interpolated(
             'observations between the nodes would be lost. Give about an eighth of it, or "auto".'
         )
     # In the vertical, the nodes are the same share of the taper apart.
-    step = weighting.vertical._reach * length / weighting.reach if weighting.vertical else np.inf
+    step = (
+        weighting.vertical.greatest_distance * length / weighting.reach
+        if weighting.vertical
+        else np.inf
+    )
     uneven = tuple(layout.fields[name].number for name in layout.heights)
     return InterpolatedTransform(exact, length, step, uneven)
 

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from xda._settings import number
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import PRIOR, LocalIncrements, Notes, Update
@@ -52,10 +53,11 @@ class LNETF(Filter):
 
     name = "lnetf"
     tapers_errors = True
+    traits = Traits(quadratic=False)
     min_effective_size: float | None = None
     rotate: bool = False
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         check_rotation(self.rotate, network.layout, updated)
         size, members = self.min_effective_size, network.layout.members
         if size is not None and not 1 <= number("min_effective_size", size) < members:
@@ -63,18 +65,13 @@ class LNETF(Filter):
                 f"min_effective_size={size} will not do. Give a number of members, at least 1 and "
                 f"below the ensemble's {members}, such as {max(members / 4, 1.5):g}."
             )
-        if quadratic:
-            raise ValueError(
-                "quadratic=True is for filters that assume a Gaussian prior, and lnetf does not. "
-                "Leave it out."
-            )
         return self
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Hand the observations to the state pass, and find the effective size at each."""
         whitened = ensemble.whiten(ensemble.Y), ensemble.whiten(ensemble.d)
         least = float(self.min_effective_size or 0)
-        rule = _Weighted(ensemble._neighbourhood(), whitened, least)
+        rule = _ByParticleWeights(ensemble.neighbourhood(), whitened, least)
         sizes = rule.sizes_at_sources()
         update = Update(
             {PRIOR: rule},
@@ -88,7 +85,7 @@ class LNETF(Filter):
 
 
 @dataclass(frozen=True, eq=False)
-class _Weighted(LocalIncrements):
+class _ByParticleWeights(LocalIncrements):
     """The transform to the weighted mean and covariance at each point. The arrays are (Y, d)."""
 
     least_size: float
@@ -96,7 +93,7 @@ class _Weighted(LocalIncrements):
     def _weights(self, links: Links) -> np.ndarray:
         return weights(links, self.arrays[0], self.arrays[1], self.least_size)
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         transform(X, rows, links, self._weights(links), out)
 
     def sizes_at_sources(self) -> np.ndarray:

@@ -50,14 +50,14 @@ class OI(Hybrid):
     def _weights(self) -> tuple[float, float]:
         return 0.0, 1.0
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         member, count = network.layout.member, network.layout.members
         if count > 1:
             raise ValueError(
                 f"oi analyses one state, and this has {count} along {member!r}. Pass "
                 f"ds.mean({member!r}), or use hybrid_3dvar with static_weight=1."
             )
-        return super()._prepare(network, updated, quadratic)
+        return super().prepare(network, updated)
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Solve (H B Hᵀ + R) w = d."""

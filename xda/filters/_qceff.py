@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 
 from xda._settings import switch
+from xda._traits import Traits
 from xda.analysis._anamorphosis import Anamorphoses, Anamorphosis, Transformed, at_cells
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
@@ -15,6 +16,7 @@ from xda.analysis._transforms import Elementwise
 from xda.filters._registry import register_filter
 from xda.filters.shared._covariances import TaperedCovariance
 from xda.filters.shared._regression import Regression
+from xda.filters.shared._sweep import require_taper
 from xda.kernels._columns import FILL
 from xda.kernels._ranks import (
     RankSweep,
@@ -65,28 +67,19 @@ class QCEFF(Filter):
     """
 
     name = "qceff"
-    _keeps_bounds = True
+    traits = Traits(serial=True, quadratic=False, keeps_bounds=True)
     truncated_errors: bool = True
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         switch("truncated_errors", self.truncated_errors)
-        if quadratic:
-            raise ValueError(
-                "quadratic=True is for filters that assume a Gaussian prior, and qceff does not. "
-                "Leave it out."
-            )
         return self
 
-    def _anamorphoses(
+    def anamorphoses(
         self,
         transforms: Mapping[Hashable, Elementwise],
         bounds: Mapping[Hashable, tuple[float, float]],
     ) -> Anamorphoses:
         return {name: Probit(name, *ends, transforms.get(name)) for name, ends in bounds.items()}
-
-    @property
-    def _is_serial(self) -> bool:
-        return True
 
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:
         """Take the observations one at a time, and record each one's change of the probits."""
@@ -96,11 +89,7 @@ class QCEFF(Filter):
                 "'error_correlation'. Use letkf with transform=, or thin the observations and pass "
                 "obs.drop_vars('error_correlation')."
             )
-        if ensemble.serial_localization is not None:
-            raise ValueError(
-                "localization=CorrelationErrorReduction does not work with qceff. Give a length, "
-                'or "auto".'
-            )
+        require_taper(ensemble, self.name)
         predicted = ensemble.prediction.values[ensemble.used.rows].astype(float)
         y = predicted.mean(axis=1) + ensemble.d * ensemble.error
         bounds, table = _observed_bounds(ensemble, predicted), half_rank_probits(ensemble.members)
@@ -112,7 +101,7 @@ class QCEFF(Filter):
         if ensemble.weighting.is_global:
             return Update({PRIOR: Transform(sweep_global(record, table))})
         term = TaperedCovariance(
-            1 / (ensemble.members - 1), None, ensemble._neighbourhood(), ensemble.Y
+            1 / (ensemble.members - 1), None, ensemble.neighbourhood(), ensemble.Y
         ).as_covariance(ensemble)
         for first, earlier in term.sources.among(earlier=True):
             sweep_local(record, first, earlier, table)

@@ -8,6 +8,7 @@ from typing import Literal, Protocol, cast, overload
 from xda._arrays import Data
 from xda._extensions import load_extensions
 from xda._messages import listed, suggestion
+from xda._settings import described_keywords
 from xda.adaptive._automatic import AutomaticLocalization
 from xda.adaptive._automatic_inflation import AutomaticInflation
 from xda.analysis._analyse import analyse
@@ -46,56 +47,24 @@ FILTERS: dict[str, FilterFunction] = {}
 _CLASSES: dict[str, type[Filter]] = {}
 _OTHER_NAMES = {"eakf": "ensrf"}
 
-_SHARED = {
-    "ds": """Dataset or DataArray
-    The prior, numpy- or dask-backed. It is not modified.""",
-    "obs": """Dataset or list of them
-    Observations, from `make_observations` or `open_observations`. Several sets may differ in their
-    positions, units and error correlations; the errors of different sets are independent.""",
-    "localization": """"auto", None, length, taper or Localization
-    A length such as ``"500 km"`` is where a Gaspari-Cohn taper reaches zero. ``"auto"`` estimates
-    it, and records the result in ``xda_settings``.""",
-    "inflation": """float, "auto", inflation object, or a list of them, optional
-    A number multiplies the prior perturbations (not the variance). ``"auto"`` learns a factor from
-    earlier analyses, through ``previous=``. See also `RTPS`, `RTPP`, `AdaptiveInflation`,
-    `AdditiveNoise` and `InnovationInflation`.""",
-    "operator": """operator, callable or mapping, optional
-    The observation operator H; by default linear interpolation. One of `xda.operators`, a function
-    ``(ensemble, obs) -> DataArray(obs, member)``, or a mapping of these by variable.""",
-    "update": """str or list of str, optional
-    The variables to change; by default all but those that the model's convention leaves alone.""",
-    "time_window": """duration, (start, end) or "all", optional
-    For a state at one time, the observations to use. A duration is the whole width, centred on that
-    time, and leaves out its start. Without it, observations may span at most 6 hours.""",
-    "bounds": """mapping, optional
-    (lower, upper) by variable, such as ``{"tp": (0, None)}``, to which the result is clipped.
-    They replace the natural bounds of the variable's quantity, and ``(None, None)`` removes those.
-    `qceff` takes them as the limits of its distributions instead.""",
-    "transform": """mapping, optional
-    By variable, ``"log"``, ``"logit"`` (between its ``bounds``) or a pair (function, inverse). The
-    transformed variable is inflated and updated, and is what a static covariance describes. H and
-    the observations stay physical.""",
-    "screen": """bool
-    Reject the values that are impossible for their quantity, and the gross errors: those that lie
-    far from the prior, and that their neighbours do not confirm. It is an error if most values are
-    absurd, as with a wrong unit. With False, every value is used.""",
-    "allow_empty": """bool
-    Return the prior if observations were given and none is usable. By default that is an error.""",
-    "outlier_threshold": """float, optional
-    Reject where the innovation exceeds this many sqrt(prior variance + error variance).""",
-    "buddy_threshold": """float, optional
-    Reject where the prediction from the prior and the neighbouring observations misses by this
-    many of its own standard deviations.""",
-    "bias": """BiasCorrection, optional
-    Estimate the bias of groups of observations, and subtract it.""",
-    "quadratic": """bool
-    Also assimilate the squared innovations (Hodyss 2012), for skewed priors.""",
-    "seed": """int, optional
-    The seed of any random numbers. It is drawn if absent, and always recorded.""",
-    "full_output": """bool
-    Return a `Result` rather than the analysis alone.""",
-    "previous": """Result or Dataset, optional
-    The last `Result`, or its ``learned``, from which adaptive methods continue.""",
+#: xda's own filters, whose names no other may take.
+_OWN = {"chef", "denkf", "enkf", "ensrf", "letkf", "lnetf", "oi", "qceff"}
+_OWN |= {"hybrid_3dvar", "hybrid_etkf"}
+
+#: The type and the description of each argument that all filters have.
+SHARED_KEYWORDS = {
+    "ds": ("Dataset or DataArray", "    The prior, numpy- or dask-backed. It is not modified."),
+    "obs": (
+        "Dataset or list of them",
+        "    Observations, from `make_observations` or `open_observations`. Several sets may\n"
+        "    differ in their positions, units and error correlations. They are independent.",
+    ),
+    **described_keywords(Options),
+    "full_output": ("bool", "    Return a `Result` rather than the analysis alone."),
+    "previous": (
+        "Result or Dataset, optional",
+        "    The last `Result`, or its ``learned``, from which adaptive methods continue.",
+    ),
 }
 _RETURNS = """Returns
 -------
@@ -124,7 +93,11 @@ def register_filter(method: type[Filter]) -> FilterFunction:
         full_output = cast("bool", settings.get("full_output", False))
         return analyse(_setup(method, signature.parameters, settings), ds, obs, full_output)
 
-    shared = "\n".join(f"{k} : {text}" for k, text in _SHARED.items() if k in signature.parameters)
+    shared = "\n".join(
+        f"{keyword} : {kind}\n{text}"
+        for keyword, (kind, text) in SHARED_KEYWORDS.items()
+        if keyword in signature.parameters
+    )
     text = inspect.cleandoc(method.__doc__ or "")
     function.__doc__ = text.replace("{shared}", shared).replace("{returns}", _RETURNS)
     function.__name__ = function.__qualname__ = name
@@ -142,10 +115,11 @@ def _checked_name(method: type[Filter]) -> str:
         raise ValueError(f'{method.__name__} has no usable name. Add a line such as name = "mine".')
     if "__dataclass_fields__" not in vars(method):  # or its fields would be ignored in silence
         dataclasses.dataclass(frozen=True)(method)
-    taken = _CLASSES.get(_OTHER_NAMES.get(name, name))
-    if taken is not None and taken.__module__.startswith("xda."):
+    if _OTHER_NAMES.get(name, name) in _OWN & FILTERS.keys():
         raise ValueError(f"xda has a filter called {name!r}. Give yours another name.")
-    if clash := [field.name for field in dataclasses.fields(method) if field.name in _SHARED]:
+    if clash := [
+        field.name for field in dataclasses.fields(method) if field.name in SHARED_KEYWORDS
+    ]:
         raise ValueError(f"All filters have the keyword {clash[0]}=. Give yours another name.")
     return name
 
@@ -184,8 +158,10 @@ def _setup(
     for keyword in (k for k, p in keywords.items() if p.default is p.empty and k not in given):
         fix = "Build it with xda.covariance." if keyword == "static" else "Give it."
         raise TypeError(f"{method.name} needs {keyword}=. {fix}")
-    own = {key: value for key, value in given.items() if key not in _SHARED}
-    shared = {key: given.get(key, p.default) for key, p in keywords.items() if key in _SHARED}
+    own = {key: value for key, value in given.items() if key not in SHARED_KEYWORDS}
+    shared = {
+        key: given.get(key, p.default) for key, p in keywords.items() if key in SHARED_KEYWORDS
+    }
     previous, localization = shared.pop("previous", None), shared.get("localization")
     del shared["full_output"]
     if isinstance(localization, str) and localization == "auto":
@@ -213,9 +189,9 @@ def _unknown(name: str, keyword: str, choices: Collection[str]) -> TypeError:
 def find(method: object) -> FilterFunction | None:
     """Return the registered filter that a name or a function is; None for any other function."""
     if callable(method) and not isinstance(method, type):
-        name = getattr(method, "__name__", "")
-        on_accessor = type(getattr(method, "__self__", None)).__module__ == "xda._accessor"
-        return FILTERS.get(name) if on_accessor or FILTERS.get(name) is method else None
+        # A method of the accessor, such as ds.da.letkf, stands for the function that it calls.
+        function = getattr(method, "__wrapped__", None) if inspect.ismethod(method) else method
+        return next((one for one in FILTERS.values() if one is function), None)
     name = _OTHER_NAMES.get(method, method) if isinstance(method, str) else None
     if name not in FILTERS:
         load_extensions()

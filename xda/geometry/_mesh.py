@@ -12,7 +12,7 @@ from xda.geometry._grid import Grid, space_of
 from xda.geometry._quadrilaterals import quadrilaterals, without_placeholders
 from xda.geometry._space import EARTH_RADIUS, Space, on_sphere
 from xda.geometry._triangles import are_local, around_nodes, local_triangles, split_faces
-from xda.kernels._containing import Boxes, Places, bound, containing
+from xda.kernels._containing import Boxes, NodePositions, bound, containing
 from xda.kernels._search import compact_order
 
 #: A grid's two coordinates by role: latitude and longitude, or x and y. Each has its name.
@@ -62,14 +62,14 @@ class Mesh(Grid):
         """Return the position of some of the grid's points."""
         return [values[index] for values in self._values]
 
-    def _places(self, position: Sequence[np.ndarray] | np.ndarray) -> Places:
+    def _places(self, position: Sequence[np.ndarray] | np.ndarray) -> NodePositions:
         chart = np.column_stack(list(position)) * self.scales
         if self.space.geographic:
-            return Places(on_sphere(*chart.T), chart)
-        return Places(np.column_stack([chart, 0 * chart.sum(axis=1)]), chart)
+            return NodePositions(on_sphere(*chart.T), chart)
+        return NodePositions(np.column_stack([chart, 0 * chart.sum(axis=1)]), chart)
 
     @cached_property
-    def _nodes(self) -> Places:
+    def _nodes(self) -> NodePositions:
         return self._places(self._values)
 
     def _slack(self) -> tuple[float, float]:
@@ -95,7 +95,7 @@ class Mesh(Grid):
         slack = self._slack()[0]
         # The tangent plane takes the cells around a pole, where the chart fails.
         for tangent, allowed in [(False, 0.0), (False, slack), (True, slack)][: 2 + wraps]:
-            some = Places(targets.xyz[left], targets.chart[left])
+            some = NodePositions(targets.xyz[left], targets.chart[left])
             found = Interpolation(
                 *containing(self._boxes, self._nodes, some, wraps, tangent, allowed)
             )

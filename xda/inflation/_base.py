@@ -3,13 +3,14 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import xarray as xr
 
 from xda._arrays import Array, Arrays, is_lazy
 from xda._settings import Setting, number
+from xda._traits import Traits
 from xda.geometry._layout import Layout
 from xda.kernels._columns import FILL
 
@@ -22,9 +23,11 @@ class Step(NamedTuple):
 
     error_inflation: float = 1.0  # the factor on their error variances
     is_repeat: bool = False  # whether an earlier step has had them
+    inflates: bool = True  # whether the prior is inflated in this step
 
 
 ONLY_STEP = Step()
+_LOCAL = Traits(local=True)
 
 
 class Prior(NamedTuple):
@@ -50,7 +53,7 @@ class Prior(NamedTuple):
         arrays = {name: stretch(array, factor) for name, array in self.arrays.items()}
         return self._replace(arrays=arrays, predicted=predicted)
 
-    def knowing(self, learned: Learned) -> "Prior":
+    def with_learned(self, learned: Learned) -> "Prior":
         """Add to what has been learned."""
         return self._replace(learned={**self.learned, **learned})
 
@@ -97,10 +100,10 @@ class Inflation(Setting):
     It defines `inflate`, `relax`, or both.
     """
 
-    #: Whether it multiplies all perturbations by one number, which can be applied to H(x) too.
-    _is_uniform: ClassVar[bool] = False
-    #: Whether it adds amounts in the variables' units, rather than scaling the perturbations.
-    _has_units: ClassVar[bool] = False
+    @property
+    def traits(self) -> Traits:
+        """What the inflation is. A subclass may set this as a plain attribute."""
+        return _LOCAL
 
     def inflate(self, members: Array, name: Hashable) -> Array:
         """Return one variable of the prior, inflated. This runs before H(x) is formed.
@@ -125,23 +128,27 @@ class Inflation(Setting):
         """
 
     @property
-    def _relaxes(self) -> bool:
+    def relaxes(self) -> bool:
+        """Whether it acts after the update."""
         return type(self).relax is not Inflation.relax
 
     @property
-    def _inflates(self) -> bool:
+    def inflates(self) -> bool:
+        """Whether it acts before the update."""
         own = type(self)
-        return own.inflate is not Inflation.inflate or own._inflate is not Inflation._inflate
+        return (
+            own.inflate is not Inflation.inflate or own.inflate_prior is not Inflation.inflate_prior
+        )
 
-    def _check(self, steps: Sequence["Inflation"], has_predicted: bool) -> None:
+    def check_beside(self, steps: Sequence["Inflation"], has_predicted: bool) -> None:
         """Refuse to run beside some other steps, or on observations that bring their H(x)."""
-        if has_predicted and self._inflates and not self._is_uniform:
+        if has_predicted and self.inflates and not self.traits.uniform:
             raise ValueError(
                 f"inflation={self!r} varies in space, so it cannot be applied to the observations' "
                 "'predicted'. Use a number, or give operator= a function."
             )
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
         """Inflate the whole prior. ``step`` is this inflation's place in the list of them."""
         if type(self).inflate is Inflation.inflate:
             return prior
@@ -162,9 +169,10 @@ class Multiplicative(Inflation):
     """A factor on the prior perturbations, which is what a number given as inflation means."""
 
     factor: float
-    _is_uniform = True
+    traits = Traits(local=True, linear=True, uniform=True)
 
-    def _inflate(self, prior: Prior, step: int) -> Prior:
+    def inflate_prior(self, prior: Prior, step: int) -> Prior:
+        """Multiply the perturbations."""
         return prior.scaled(self.factor)
 
 
@@ -179,6 +187,7 @@ class RTPS(Inflation):
     """
 
     weight: float
+    traits = Traits(local=True, linear=True)
 
     def __post_init__(self) -> None:
         self._set(weight=number("RTPS weight", self.weight, 0, 2))
@@ -201,6 +210,7 @@ class RTPP(Inflation):
     """
 
     weight: float
+    traits = Traits(local=True, linear=True)
 
     def __post_init__(self) -> None:
         self._set(weight=number("RTPP weight", self.weight, 0, 1))

@@ -16,7 +16,7 @@ _WIDEST = 30.001
 _ROUND_OFF = 1e-10  # of a weight
 
 
-class Places(NamedTuple):
+class NodePositions(NamedTuple):
     """The positions of the nodes of a mesh, or of the targets to be found in it."""
 
     xyz: np.ndarray
@@ -39,7 +39,7 @@ def _wrapped(degrees: float) -> float:
 
 
 @kernel
-def bound(cells: np.ndarray, nodes: Places, radius: float, slack: float) -> Boxes:
+def bound(cells: np.ndarray, nodes: NodePositions, radius: float, slack: float) -> Boxes:
     """Build the cells' bounding boxes, on a sphere of some radius or, if that is 0, on a plane."""
     leaves = 1
     while leaves * _LEAF < len(cells):
@@ -185,7 +185,12 @@ def _holds(boxes: np.ndarray, i: int, x: float, y: float, z: float) -> bool:
 
 @kernel
 def containing(
-    boxes: Boxes, nodes: Places, targets: Places, wraps: bool, tangent: bool, slack: float
+    boxes: Boxes,
+    nodes: NodePositions,
+    targets: NodePositions,
+    wraps: bool,
+    tangent: bool,
+    slack: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return corners and weights on (target, 4), from the smallest cell that holds each target.
 

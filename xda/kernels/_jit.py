@@ -4,6 +4,7 @@ Importing numba takes longer than importing all of xda, so it waits until a kern
 """
 
 import functools
+import inspect
 import logging
 import threading
 import zlib
@@ -25,6 +26,7 @@ _OPTIONS: dict[str, object] = {
     "fastmath": {"reassoc", "contract", "nsz"},
 }
 _lock = threading.Lock()
+_ours: set[object] = set()  # the functions that have been handed to numba
 
 
 @functools.cache
@@ -37,7 +39,7 @@ def numba_module() -> ModuleType:
         given = False
 
         def on_start(self, start: event.Event) -> None:
-            if not self.given and start.data["dispatcher"].py_func.__module__.startswith("xda."):
+            if not self.given and start.data["dispatcher"].py_func in _ours:
                 self.given = True
                 logging.getLogger("xda").warning(
                     "xda is compiling kernels. That takes some seconds, and only the first time."
@@ -70,9 +72,11 @@ class Kernel(Generic[_Arguments, _Returned]):
 
     def _jitted(self) -> Callable[_Arguments, _Returned]:
         njit, function = numba_module().njit, self._function
-        if "product" in function.__globals__:
-            # The cache notices changes only in a function's own file, but it goes by this name.
-            function.__qualname__ += _digest(Path(__file__).with_name("_product.py"))
+        _ours.add(function)
+        # The cache notices changes only in a function's own file, but it goes by this name.
+        called = (one for one in function.__globals__.values() if isinstance(one, Kernel))
+        files = {inspect.getfile(one.py_func) for one in called} - {inspect.getfile(function)}
+        function.__qualname__ += "".join(_digest(Path(file)) for file in sorted(files))
         try:
             return njit(**self._options)(function)  # type: ignore[no-any-return]
         except RuntimeError:  # no folder is writable for the cache

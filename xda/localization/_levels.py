@@ -40,7 +40,7 @@ def as_levels(given: object) -> dict[Hashable, str | float]:
 
 def is_scale_heights(taper: Taper) -> bool:
     """Tell whether a taper's length is a difference of log pressure."""
-    return str(taper._length.unit).replace(" ", "_") in ("scale_height", "scale_heights")
+    return str(taper.stated_length.unit).replace(" ", "_") in ("scale_height", "scale_heights")
 
 
 def _comparable(amount: Amount, coordinate: Coordinate) -> float | None:
@@ -53,10 +53,10 @@ def _comparable(amount: Amount, coordinate: Coordinate) -> float | None:
 def _lengths(taper: Taper, coordinates: list[Coordinate]) -> dict[Coordinate, float]:
     """Return a taper's length along each of the coordinates that its unit fits."""
     if is_scale_heights(taper):
-        return {c: taper._length.magnitude for c in coordinates if c.kind == "pressure"}
-    if not taper._length.unit:
+        return {c: taper.stated_length.magnitude for c in coordinates if c.kind == "pressure"}
+    if not taper.stated_length.unit:
         coordinates = [c for c in coordinates if not c.units] or coordinates
-    return {c: abs(length) for c in coordinates if (length := _comparable(taper._length, c))}
+    return {c: abs(length) for c in coordinates if (length := _comparable(taper.stated_length, c))}
 
 
 def bind_vertical(
@@ -66,7 +66,7 @@ def bind_vertical(
 
     Variables whose levels are of another kind, such as soil layers beside pressure, get NaN.
     """
-    size, unit = taper._length
+    size, unit = taper.stated_length
     shown = f'vertical="{size:g} {unit}"' if unit else f"vertical={size:g}"
     fields = [field for field in layout.fields.values() if field.vertical]
     coordinates = sorted({f.vertical for f in fields if f.vertical}, key=str)
@@ -103,7 +103,7 @@ def bind_vertical(
         if any(f.name == name and (f.terrain or len(set(f.z)) > 1) for f in tapered):
             raise ValueError(f"levels= names {name!r}, which has levels of its own. Leave it out.")
         levels[number] = _level(name, level, main)
-    return taper._with_length(lengths[main]), levels
+    return taper.with_length(lengths[main]), levels
 
 
 def _check_datums(fields: list[Field], layout: Layout, shown: str) -> None:

@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from xda._settings import Setting, number, switch
+from xda._traits import Traits
 from xda.geometry._layout import Layout
 from xda.geometry._scales import unplaced_fields
 from xda.geometry._space import EARTH_RADIUS
@@ -109,7 +110,7 @@ class Localization(Setting):
             )
 
     @property
-    def _tapers(self) -> tuple[Taper | None, Taper | None, Taper | None]:
+    def tapers(self) -> tuple[Taper | None, Taper | None, Taper | None]:
         """The horizontal, the vertical and the time taper, if `_varying` is empty."""
         return cast(
             "tuple[Taper | None, Taper | None, Taper | None]",
@@ -117,7 +118,7 @@ class Localization(Setting):
         )
 
     @property
-    def _varying(self) -> list[str]:
+    def varying(self) -> list[str]:
         """The arguments that give a weight more to depend on than the distances."""
         given = {
             "a DataArray of supports": isinstance(self.horizontal, Supports),
@@ -127,10 +128,15 @@ class Localization(Setting):
         }
         return [name for name, value in given.items() if value]
 
-    def _given(self) -> dict[str, object]:
+    @property
+    def traits(self) -> Traits:
+        """What the localization is."""
+        return Traits(linear=True, local=self.horizontal is not None and not self.varying)
+
+    def arguments(self) -> dict[str, object]:
+        """Return the arguments that rebuild it, without the options that are off."""
         pairs = self.variables and [[*pair, factor] for pair, factor in self.variables.items()]
-        given = super()._given() | {"variables": pairs}
-        # Later keywords are left out at their defaults, so that older checkpoints still match.
+        given = super().arguments() | {"variables": pairs}
         return {k: v for k, v in given.items() if v or k in (*AXES, "variables")}
 
 
@@ -207,7 +213,7 @@ def bind(
 
     One that needs more than the layout goes through `bind_to_network`.
     """
-    assert not localization._varying
+    assert not localization.varying
     factors = None
     if localization.variables:
         factors = np.ones((len(names), len(names)))
@@ -217,7 +223,7 @@ def bind(
                 for name in pair
             )
             factors[observed, updated] = factor
-    horizontal, vertical, time = localization._tapers
+    horizontal, vertical, time = localization.tapers
     in_log = vertical is not None and is_scale_heights(vertical)
     levels: dict[int, float] = {}
     if vertical:
@@ -249,9 +255,9 @@ def check_placed(layout: Layout, shown: str, keyword: str) -> None:
 
 
 def _horizontal(taper: Taper, layout: Layout, keyword: str) -> Taper:
-    size, unit = taper._length
+    size, unit = taper.stated_length
     if layout.space and layout.space.unit != "nm":
-        check_distance(keyword, taper._length)
+        check_distance(keyword, taper.stated_length)
     shown = f'"{size:g} {unit}"' if unit else f"{size:g}"
     check_placed(layout, shown, keyword)
     assert layout.space is not None
@@ -262,7 +268,7 @@ def _horizontal(taper: Taper, layout: Layout, keyword: str) -> Taper:
                 f"{keyword}={shown} has no unit, and {name!r} is on a latitude-longitude grid. "
                 f'Write {keyword}="{size:g} km".'
             )
-        return taper._with_length(size)
+        return taper.with_length(size)
     linear = conversion(unit, layout.space.unit) if layout.space.unit else None
     if linear is None:
         measured = f"measured in {layout.space.unit}" if layout.space.unit else "without units"
@@ -273,11 +279,11 @@ def _horizontal(taper: Taper, layout: Layout, keyword: str) -> Taper:
             f"{keyword}={shown} does not fit the grid of {name!r}, which is {measured}. "
             f"Give a length of that kind, such as {keyword}={fix}."
         )
-    return taper._with_length(size * linear[0])
+    return taper.with_length(size * linear[0])
 
 
 def _time(taper: Taper, layout: Layout) -> Taper:
-    size, unit = taper._length
+    size, unit = taper.stated_length
     if layout.clock is None:
         raise ValueError(
             f"time={taper!r} needs a time coordinate, and the state has none. Name it with "
@@ -286,4 +292,4 @@ def _time(taper: Taper, layout: Layout) -> Taper:
     seconds = duration(f"{size!r} {unit}") if unit else None if layout.clock.dated else size
     if seconds is None:
         raise ValueError(f'time={taper!r} is not a duration. Write one such as time="12 h".')
-    return taper._with_length(seconds)
+    return taper.with_length(seconds)

@@ -120,7 +120,7 @@ class Neighbourhood:
         codes = by_type.codes[~self.sites.place]
         parts = {code: np.flatnonzero(codes == code).astype(np.int32) for code in np.unique(codes)}
         return [
-            (self._space.tree(xyz[own]), by_type.tapers[code]._reach, own)
+            (self._space.tree(xyz[own]), by_type.tapers[code].greatest_distance, own)
             for code, own in parts.items()
         ]
 
@@ -187,10 +187,10 @@ class Neighbourhood:
         elif "horizontal" in weighting.by_type:
             weight = weighting.along("horizontal", links.weight, sources.place[links.source])
         else:
-            weight = weighting.horizontal._weights(links.weight)
+            weight = weighting.horizontal.at_distances(links.weight)
         for (taper, values), at_sources in zip(weighting.covariates, self._covariates, strict=True):
             apart = at_sources[links.source] - np.repeat(values.at(variable, place), counts)
-            weight = weight * taper._weights(np.nan_to_num(np.abs(apart)))
+            weight = weight * taper.at_distances(np.nan_to_num(np.abs(apart)))
         return weight
 
     @cached_property
@@ -262,7 +262,7 @@ class Neighbourhood:
                 weight = weight * weighting.beyond_horizontal(sources.take(place), z, t, variable)
             elif by_level:
                 apart = np.fmax(np.abs(levels - weighting.level(z, variable).repeat(counts)), 0)
-                weight = weight * cast("Taper", weighting.vertical)._weights(apart)
+                weight = weight * cast("Taper", weighting.vertical).at_distances(apart)
                 factors = weighting.beyond_vertical(sources, t[0], variable)
             else:
                 factors = weighting.beyond_horizontal(sources, z[0], t[0], variable)

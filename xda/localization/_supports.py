@@ -51,7 +51,7 @@ class Supports(Setting):
         text = base64.b64encode(zlib.compress(data)).decode()
         return text if len(text) <= _MOST_CHARACTERS else None
 
-    def _given(self) -> dict[str, object]:
+    def arguments(self) -> dict[str, object]:
         return {"field": self._packed or self.field}
 
     def __getstate__(self) -> dict[str, object]:

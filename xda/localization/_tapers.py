@@ -63,7 +63,7 @@ class Taper(Setting, ABC):
         """Return weights from 0 to 1, for distances ``r`` in units of the taper's length."""
 
     @property
-    def _length(self) -> Amount:
+    def stated_length(self) -> Amount:
         if not is_dataclass(self) or not fields(self):
             raise TypeError(
                 f"The taper {type(self).__name__} has no length. Make it a frozen dataclass whose "
@@ -76,32 +76,31 @@ class Taper(Setting, ABC):
             return parse_amount(length) or Amount(0, None)
         return Amount(length, None)
 
-    def _with_length(self, length: float) -> "Taper":
+    def with_length(self, length: float) -> "Taper":
         """Return the same taper for distances in another unit, in which it has this length."""
-        own = type(self)
-        is_built_in = own.__call__ is Taper.__call__ and own.weights.__module__ == __name__
-        if is_built_in and len(vars(self)) == 1:
-            return own(length)  # type: ignore[call-arg]
-        if (np.abs(self(self._reach * np.array([1.001, 1.1, 1.5, 2, 4]))) > 1e-9).any():
+        if type(self) in (GaspariCohn, Gaussian, Boxcar, Everywhere):
+            return type(self)(length)  # type: ignore[call-arg]
+        if (np.abs(self(self.greatest_distance * np.array([1.001, 1.1, 1.5, 2, 4]))) > 1e-9).any():
             raise ValueError(
-                f"The subclass {self!r} has weights beyond {self._reach:g}, where xda looks for no "
-                "observations. Make them zero there, or set its reach, in units of its length."
+                f"The subclass {self!r} has weights beyond {self.greatest_distance:g}, where xda "
+                "looks for no observations. Make them zero there, or set its reach, in units of "
+                "its length."
             )
         return _Rescaled(length, self)
 
     @property
-    def _reach(self) -> float:
+    def greatest_distance(self) -> float:
         """The distance beyond which the weight is zero."""
-        return self._length.magnitude * self.reach
+        return self.stated_length.magnitude * self.reach
 
-    def _weights(self, distance: np.ndarray) -> np.ndarray:
+    def at_distances(self, distance: np.ndarray) -> np.ndarray:
         """Return the weights at distances along one axis, in the unit of the length."""
-        return np.asarray(self.weights(distance / self._length.magnitude), float)
+        return np.asarray(self.weights(distance / self.stated_length.magnitude), float)
 
     def __call__(self, distance: ArrayLike) -> np.ndarray:
         """Return the weights at some distances, given in the unit of the taper's own length."""
         distance = np.abs(np.asarray(distance, dtype=float))
-        return self._weights(distance.ravel()).reshape(distance.shape)
+        return self.at_distances(distance.ravel()).reshape(distance.shape)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -129,7 +128,7 @@ class GaspariCohn(Taper):
         if (support is None) == (half_width is None):
             raise TypeError("Give GaspariCohn either support= or half_width=, which is half of it.")
         if half_width is not None:
-            half, unit = Boxcar(as_length("half_width", half_width))._length
+            half, unit = Boxcar(as_length("half_width", half_width)).stated_length
             support = f"{2 * half:.15g} {unit}" if unit else 2 * half
         self._set(support=as_length("support", support))
 
@@ -137,10 +136,10 @@ class GaspariCohn(Taper):
         """Return equation 4.10 of the paper, for distances in units of the support."""
         return gaspari_cohn(np.ravel(r).astype(float), 1.0).reshape(np.shape(r))
 
-    def _weights(self, distance: np.ndarray) -> np.ndarray:
+    def at_distances(self, distance: np.ndarray) -> np.ndarray:
         if type(self).weights is not GaspariCohn.weights:
-            return super()._weights(distance)
-        return gaspari_cohn(distance, self._reach)  # one pass over the links, not three
+            return super().at_distances(distance)
+        return gaspari_cohn(distance, self.greatest_distance)  # one pass over the links, not three
 
 
 @dataclass(frozen=True, repr=False)
@@ -203,11 +202,11 @@ class _Rescaled(Taper):
     taper: Taper
 
     @property
-    def _reach(self) -> float:
-        return self.taper._reach * self.length / self.taper._length.magnitude
+    def greatest_distance(self) -> float:
+        return self.taper.greatest_distance * self.length / self.taper.stated_length.magnitude
 
     def weights(self, r: np.ndarray) -> np.ndarray:
-        weights = self.taper(r * self.taper._length.magnitude)
+        weights = self.taper(r * self.taper.stated_length.magnitude)
         weights = np.array(np.broadcast_to(weights, r.shape), float)
         if not ((weights >= 0) & (weights <= 1 + 1e-9)).all():
             raise ValueError(

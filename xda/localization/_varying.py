@@ -98,7 +98,7 @@ def _by_type(
     distinct = list(dict.fromkeys(bound))
     numbers = np.array([distinct.index(taper) for taper in bound])
     codes = numbers[_types(localization.by, axis, list(tapers), network)]
-    widest = max(distinct, key=lambda taper: taper._reach)
+    widest = max(distinct, key=lambda taper: taper.greatest_distance)
     by_type = {axis: ByType(tuple(distinct), codes)} if len(distinct) > 1 else {}
     return replace(weighting, by_type={**weighting.by_type, **by_type}, **{axis: widest})  # type: ignore[arg-type]
 
@@ -151,9 +151,9 @@ def _by_place(
     grid, values = on_grid(what, supports.field, network.state, layout)
     if np.nanmin(values) == longest:
         return replace(weighting, horizontal=horizontal)
-    found = places.interpolated(grid, values / longest * horizontal._reach)
+    found = places.interpolated(grid, values / longest * horizontal.greatest_distance)
     # A zonal mean has no one place, and takes the longest support.
-    found = found._replace(values=np.nan_to_num(found.values, nan=horizontal._reach))
+    found = found._replace(values=np.nan_to_num(found.values, nan=horizontal.greatest_distance))
     return replace(weighting, horizontal=horizontal, supports=found)
 
 
@@ -166,7 +166,9 @@ def _round_land(weighting: Weighting, network: Network, places: Places) -> Weigh
         )
         return weighting
     by_type = weighting.by_type.get("horizontal")
-    reaches = [taper._reach for taper in by_type.tapers] if by_type else [weighting.reach]
+    reaches = (
+        [taper.greatest_distance for taper in by_type.tapers] if by_type else [weighting.reach]
+    )
     reach = max(one for one in reaches if one < np.inf)
     return replace(weighting, waterways=waterways(*water, places, reach))
 
@@ -191,7 +193,7 @@ def _covariate(name: Hashable, taper: Taper, network: Network, places: Places) -
             f"{suggestion(name, state.variables)} Add a static field with state.assign_coords, or "
             "with open_ensemble(grid=)."
         )
-    (size, unit), units = taper._length, units_of(state[name])
+    (size, unit), units = taper.stated_length, units_of(state[name])
     if unit and not units:
         raise ValueError(
             f'{what} has no units, so "{size:g} {unit}" cannot be measured along it. State its '
@@ -199,7 +201,7 @@ def _covariate(name: Hashable, taper: Taper, network: Network, places: Places) -
         )
     grid, values = on_grid(what, state[name], state, network.layout)
     found = places.interpolated(grid, _in_unit(name, state.variables[name], values, unit, what))
-    taper = taper._with_length(size)
+    taper = taper.with_length(size)
     if (column := _column_of(name, network)) is not None:
         own = network.observations.column(column)
         if own.dtype.kind not in "fiub":
@@ -211,7 +213,7 @@ def _covariate(name: Hashable, taper: Taper, network: Network, places: Places) -
             )
         given = masked(own).values.astype(float)
         given = _in_unit(column, own, given, unit or units, f"The values of obs[{column!r}]")
-        _with_own_values(found, given, network, taper._reach, column)
+        _with_own_values(found, given, network, taper.greatest_distance, column)
     return Covariate(taper, found)
 
 

@@ -23,7 +23,7 @@ class ByType(NamedTuple):
         weight, codes = np.empty(len(distance)), self.codes[~place]
         for code, taper in enumerate(self.tapers):
             own = codes == code
-            weight[own] = taper._weights(distance[own])
+            weight[own] = taper.at_distances(distance[own])
         return weight
 
 
@@ -111,7 +111,7 @@ class Weighting:
         """Return one axis's weights at some distances from the sources that have some places."""
         if axis in self.by_type:
             return self.by_type[axis].weights(distance, place)
-        return cast("Taper", getattr(self, axis))._weights(distance)
+        return cast("Taper", getattr(self, axis)).at_distances(distance)
 
     def lacked(self, sites: Sites) -> np.ndarray:
         """Return, as values of `Lacks`, the tapered coordinates that each site lacks."""
@@ -130,7 +130,7 @@ class Weighting:
     @property
     def reach(self) -> float:
         """The horizontal distance beyond which weights are zero."""
-        return self.horizontal._reach if self.horizontal else np.inf
+        return self.horizontal.greatest_distance if self.horizontal else np.inf
 
     def level(self, z: np.ndarray, variable: np.ndarray | int) -> np.ndarray:
         """Return some variables' vertical positions on the scale on which they are compared."""

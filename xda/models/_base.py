@@ -97,7 +97,7 @@ class Model(ABC):
         """A state that shows the model's variables and grid."""
         return self.initial_state()
 
-    def _dimensions(self, state: xr.Dataset) -> dict[Hashable, tuple[Hashable, ...]]:
+    def advanced_dimensions(self, state: xr.Dataset) -> dict[Hashable, tuple[Hashable, ...]]:
         """Check that a Dataset is this model's, and give the order of each variable's axes."""
         example, member, dims = self._example, member_dimension(state), {}
         for name, own in example.data_vars.variables.items():
@@ -137,7 +137,7 @@ class Model(ABC):
                 f"state is a {type(state).__name__}. Give a Dataset like model.initial_state()."
             )
         member = member_dimension(state)
-        orders = {name: (member, *dims) for name, dims in self._dimensions(state).items()}
+        orders = {name: (member, *dims) for name, dims in self.advanced_dimensions(state).items()}
         arrays = {
             name: state.variables[name].set_dims(order).values for name, order in orders.items()
         }

@@ -14,8 +14,8 @@ from xda._settings import number, whole
 from xda.io.tables._make import make_observations
 from xda.models._base import Duration, Model, Time, seconds_between, time_scale
 from xda.models._channel_steps import (
+    ChannelPhysics,
     Inversion,
-    Physics,
     prepare_inversion,
     step_channel,
     vorticity,
@@ -229,12 +229,12 @@ class QGChannel(Model):
         return prepare_inversion(self._stretching, planetary, self.nx, *self._spacing)
 
     @cached_property
-    def _physics(self) -> Physics:
+    def _physics(self) -> ChannelPhysics:
         y, (dx, dy) = self._y, self._spacing
         across = (_WIDTH / 2 - y) / 2 + _WIDTH / (4 * np.pi) * np.sin(2 * np.pi * y / _WIDTH)
         section = np.outer(self.jet_speed * self._z / _DEPTH, across)
         jet = np.repeat(section[None, ..., None], self.nx, axis=-1)
-        return Physics(
+        return ChannelPhysics(
             dx,
             dy,
             with_margins(jet[0]),

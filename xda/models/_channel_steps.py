@@ -24,7 +24,7 @@ class Inversion(NamedTuple):
     pivot: np.ndarray
 
 
-class Physics(NamedTuple):
+class ChannelPhysics(NamedTuple):
     """The grid's spacing, and what forces and damps the flow, in SI units."""
 
     dx: float
@@ -154,7 +154,9 @@ def _add(factor: float, b: np.ndarray, out: np.ndarray) -> None:
 
 
 @inner
-def _damping(q: np.ndarray, psi: np.ndarray, p: Physics, work: np.ndarray, out: np.ndarray) -> None:
+def _damping(
+    q: np.ndarray, psi: np.ndarray, p: ChannelPhysics, work: np.ndarray, out: np.ndarray
+) -> None:
     """Relaxation, hyperdiffusion and Ekman pumping, each of the departure from the jet."""
     departure, curvature = work[0], work[1]
     for k in range(len(q)):
@@ -170,7 +172,9 @@ def _damping(q: np.ndarray, psi: np.ndarray, p: Physics, work: np.ndarray, out: 
 
 
 @kernel
-def step_channel(Q: np.ndarray, steps: int, dt: float, inv: Inversion, p: Physics) -> np.ndarray:
+def step_channel(
+    Q: np.ndarray, steps: int, dt: float, inv: Inversion, p: ChannelPhysics
+) -> np.ndarray:
     """Advance q on (member, level, y, x) in place, and return its ψ.
 
     Damping is slow beside advection, so it is held fixed during a step.

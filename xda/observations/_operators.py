@@ -111,8 +111,8 @@ class LinearOperator(StencilOperator, ABC):
             Weights on ``obs`` and some of the variable's dimensions, as `Weighted` takes them.
         """
 
-    def _given(self) -> dict[str, object]:
-        return super()._given() if is_dataclass(self) else dict(vars(self))
+    def arguments(self) -> dict[str, object]:
+        return super().arguments() if is_dataclass(self) else dict(vars(self))
 
     def _weights(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray

@@ -15,7 +15,7 @@ from xda.observations._observations import Observations
 from xda.plot._axes import Labels, Style, axes, text
 from xda.plot._marks import DOTS, Marks
 from xda.plot._reading import Layers, chosen_field, increment_of, opened, prior_of, spread_of
-from xda.plot._surface import Surface
+from xda.plot._surface import MapPlane
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -42,7 +42,7 @@ def draw_layer(
     style: dict[str, Style],
 ) -> "Axes":
     """Draw one layer's values, in the grid's shape, and the observations near its level."""
-    surface = Surface.of(field).facing(marks.table if marks else None)
+    surface = MapPlane.of(field).facing(marks.table if marks else None)
     is_map, ax = len(surface.positions) > 1, axes(ax)
     if is_map:
         ax.set_facecolor("0.85")  # so that a masked point does not look like a zero
@@ -71,7 +71,7 @@ def _show(
     ax: "Axes | None",
     style: dict[str, Style],
 ) -> "Axes":
-    Surface.of(field)  # which refuses a variable without an extent, before anything is computed
+    MapPlane.of(field)  # which refuses a variable without an extent, before anything is computed
     layer = Layers.at(values, field, at)
     chosen = values.isel(layer.chosen).transpose(*field.grid.dims).values
     return draw_layer(kind, chosen, field, layer, marks, ax, style)

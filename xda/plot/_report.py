@@ -27,7 +27,7 @@ from xda.plot._axes import text
 from xda.plot._maps import draw_layer
 from xda.plot._marks import Marks
 from xda.plot._reading import Layers, mean_of, opened, spread_of
-from xda.plot._surface import Surface
+from xda.plot._surface import MapPlane
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,7 +74,7 @@ class _Maps(NamedTuple):
 def _maps(result: Result, state: xr.Dataset, placed_on: xr.Dataset, field: Field) -> _Maps | None:
     """Choose the most observed layer. The result is None if the variable has no extent."""
     try:
-        surface = Surface.of(field)
+        surface = MapPlane.of(field)
     except ValueError:
         return None
     marks: Marks | None = None
@@ -89,7 +89,7 @@ def _maps(result: Result, state: xr.Dataset, placed_on: xr.Dataset, field: Field
     index = np.unravel_index(number, [*field.layers.values()] or 1)
     mean = mean_of(state, field.name)
     layer = Layers.numbered(mean, field, dict(zip(field.layers, map(int, index), strict=False)))
-    before = result._prior_means.get(field.name)
+    before = result.prior_mean.variables.get(field.name)
     shown = {"mean": mean.variable} if before is None else {"increment": mean.variable - before}
     if layout_of(state, ensemble=False).members > 1:
         shown["spread"] = spread_of(state, field.name).variable
@@ -110,7 +110,7 @@ class Report:
         state, observed = opened(result, None)[0], {*np.ravel(result.observations["variable"])}
         fields = sorted(
             layout_of(state, ensemble=False).fields.values(),
-            key=lambda f: (f.name not in observed, f.name not in result._prior_means),
+            key=lambda f: (f.name not in observed, f.name not in result.prior_mean),
         )
         placed_on = state if prior is None else prior
         found = (_maps(result, state, placed_on, field) for field in fields[:_MOST_VARIABLES])
@@ -205,7 +205,16 @@ def _image(figure: "Figure", description: str) -> str:
 
 
 def write_report(result: Result, path: str | os.PathLike[str]) -> None:
-    """Do the work of `Result.report`."""
+    """Write one self-contained HTML page on how sound the analysis is.
+
+    It has the settings, the fit to each type of observation, a sentence wherever that is off, and
+    pictures. A lazy analysis is computed once. This needs matplotlib.
+
+    Parameters
+    ----------
+    path : str or path
+        The file, which must end in ``.html``. It is replaced only once the new one is whole.
+    """
     target, report, obs = check_report(path), Report.of(result), result.observations.copy()
     wanted = [*obs.variables.values(), *report.variables]
     if lazy := [variable for variable in wanted if variable.chunks is not None]:

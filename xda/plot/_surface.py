@@ -22,7 +22,7 @@ _PIXELS = 600
 
 
 @dataclass(frozen=True, eq=False)
-class Surface:
+class MapPlane:
     """A grid's points as they are drawn: along x, or x and y, in one piece across any seam."""
 
     grid: Grid
@@ -31,7 +31,7 @@ class Surface:
     periods: list[float]
 
     @classmethod
-    def of(cls, field: Field) -> "Surface":
+    def of(cls, field: Field) -> "MapPlane":
         """Lay out a variable's grid, without the coordinates along which it has one point."""
         grid = field.grid
         positions = grid.position(np.arange(grid.size))
@@ -57,7 +57,7 @@ class Surface:
         parts.sort(key=lambda part: part[0].kind in ("latitude", "y"))
         return cls(grid, *map(list, zip(*parts, strict=True)))
 
-    def facing(self, table: Observations | None) -> "Surface":
+    def facing(self, table: Observations | None) -> "MapPlane":
         """Start a global map at −180° or 0°, whichever keeps its edge from the observations."""
         coordinate, x = self.coordinates[0], self.positions[0]
         if coordinate.kind != "longitude" or np.nanmax(x) - np.nanmin(x) < 330:

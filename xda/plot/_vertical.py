@@ -24,7 +24,7 @@ from xda.plot._reading import (
     opened,
     prior_of,
 )
-from xda.plot._surface import Surface, add_colour_bar, edges, label_axis
+from xda.plot._surface import MapPlane, add_colour_bar, edges, label_axis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,7 +50,7 @@ class _Line(NamedTuple):
         grid, rest, positions = field.grid, dict(at or {}), {}
         extents = dict(zip(grid.coordinates, grid.position(np.arange(grid.size)), strict=True))
         if grid.size > 1:
-            surface = Surface.of(field)
+            surface = MapPlane.of(field)
             extents |= zip(surface.coordinates, surface.positions, strict=True)
         spans = []
         for coordinate, extent in extents.items():

@@ -330,7 +330,7 @@ def ensemble_covariance(
     """Return weight × ρ∘(X′ X′ᵀ), tapered between model points or by observed position."""
     if not model_space or ensemble.weighting.is_global:
         return _sample_term(
-            weight, None, ensemble._neighbourhood(), ensemble.Y, PRIOR, ensemble.well_conditioned
+            weight, None, ensemble.neighbourhood(), ensemble.Y, PRIOR, ensemble.well_conditioned
         )
     from scipy.sparse import block_diag, eye_array
 

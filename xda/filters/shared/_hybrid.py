@@ -5,15 +5,15 @@ from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 from typing import Self
 
-import numpy as np
 import xarray as xr
 
 from xda._messages import listed
 from xda._settings import number
+from xda._traits import Traits
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import Update
-from xda.analysis._patches import CovarianceAmong
+from xda.analysis._patches import PriorCovariance
 from xda.covariance._bind import Factored, Static, bind_static, covered
 from xda.filters.shared._covariances import PLACES, STATIC, Covariance, static_covariance
 from xda.localization._weighting import Weighting
@@ -31,7 +31,12 @@ class Hybrid(Filter):
     """A method whose prior covariance is a ρ∘P + b B."""
 
     static: xr.Dataset | None
-    _bound: Static | None = field(default=None, repr=False)  # B, arranged like the state
+    _bound: Static | None = field(default=None, repr=False)
+
+    @property
+    def bound_static(self) -> Static | None:
+        """B, arranged like the state, once the filter has been prepared."""
+        return self._bound
 
     @property
     @abstractmethod
@@ -40,10 +45,10 @@ class Hybrid(Filter):
 
     @property
     def _B(self) -> Static:
-        assert self._bound is not None
-        return self._bound
+        assert self.bound_static is not None
+        return self.bound_static
 
-    def _prepare(self, network: Network, updated: list[Hashable], quadratic: bool) -> Self:
+    def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         self._weights  # noqa: B018  (checks them)
         network.require_linear(self.name)
         assert self.static is not None
@@ -56,12 +61,13 @@ class Hybrid(Filter):
         return replace(self, _bound=static)
 
     @property
-    def _is_regression(self) -> bool:
-        return self.static is None
+    def traits(self) -> Traits:
+        """What the filter is."""
+        return Traits(regression=self.static is None)
 
     @property
-    def _weightings(self) -> list[Weighting]:
-        static = self._bound
+    def static_tapers(self) -> list[Weighting]:
+        static = self.bound_static
         return [static.weighting] if isinstance(static, Factored) and self._weights[1] else []
 
     def _static_terms(self, ensemble: ObsEnsemble, factor: float = 1.0) -> list[Covariance]:
@@ -77,18 +83,6 @@ class Hybrid(Filter):
             return Update(inputs={STATIC: static.arrays})
         return Update(inputs={PLACES: static.places} if in_patches else {})
 
-    def _variances(self, ensemble: ObsEnsemble) -> np.ndarray:
-        total = np.zeros(len(ensemble.d))
-        if self._weights[0]:
-            total += self._weights[0] * super()._variances(ensemble)
-        return sum((term.variances() for term in self._static_terms(ensemble)), total)
-
-    def _covariance(self, ensemble: ObsEnsemble) -> CovarianceAmong:
-        weight, own = self._weights[0], super()._covariance(ensemble)
-        terms = self._static_terms(ensemble)
-
-        def among(rows: np.ndarray) -> np.ndarray:
-            total = weight * own(rows) if weight else np.zeros((len(rows), len(rows)))
-            return sum((term.among(rows) for term in terms), total)
-
-        return among
+    def prior_covariance(self, ensemble: ObsEnsemble) -> PriorCovariance:
+        """Return the blend."""
+        return PriorCovariance(ensemble, self._weights[0], self._static_terms(ensemble))

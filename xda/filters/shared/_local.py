@@ -18,7 +18,7 @@ class _ByFunction(LocalIncrements):
 
     analysis: LocalAnalysis
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         (Y, d), identity = self.arrays, np.eye(X.shape[2])
         for point in np.flatnonzero(np.diff(links.start)):
             own = slice(links.start[point], links.start[point + 1])
@@ -48,4 +48,4 @@ def local_update(ensemble: ObsEnsemble, analysis: LocalAnalysis) -> Update:
     Update
     """
     whitened = ensemble.whiten(ensemble.Y), ensemble.whiten(ensemble.d)
-    return Update({PRIOR: _ByFunction(ensemble._neighbourhood(), whitened, analysis)})
+    return Update({PRIOR: _ByFunction(ensemble.neighbourhood(), whitened, analysis)})

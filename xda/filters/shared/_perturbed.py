@@ -63,7 +63,7 @@ def perturbed_update(
     """
     members = ensemble.members
     groups = 2 if covariance_from == "other_half" else 1
-    D = ensemble._innovations_with(ensemble._white_noise(rescale, groups))
+    D = ensemble.innovations_with(ensemble.white_noise(rescale, groups))
 
     def solve(Y: np.ndarray, samples: int, D: np.ndarray) -> Solved:
         term = replace(covariance, weight=covariance.weight / (samples - 1), Y=Y)

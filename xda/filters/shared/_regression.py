@@ -30,7 +30,7 @@ class Regression(LocalIncrements):
         if (X := columns.of(self.basis)) is not None:
             self._add(columns.batch, X, out)
 
-    def _apply(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
+    def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         regress(X, rows, links, Gains(self.arrays[0], self.arrays[1], self.serial), out, None)
 
 
