@@ -82,7 +82,7 @@ def test_degrees_west_are_negative(read):
 
 
 def test_a_code_page_is_not_assumed_silently(read):
-    with pytest.warns(UserWarning, match="line 2 .* encoding="):
+    with pytest.warns(UserWarning, match="Western European .*encoding="):
         assert_is_the_sample(read(PLAIN.encode("cp1252")))
     assert read("name,temp\nОмск,1\n".encode("cp1251"), encoding="cp1251")["name"] == "Омск"
 

@@ -9,7 +9,7 @@ import xarray as xr
 from xda._messages import listed
 from xda.io.formats._netcdf import described, quantity_of, unpacked
 from xda.io.formats._quality import QualityFlag, is_among
-from xda.io.formats._sources import FileContents, RawColumns, Reports, as_table
+from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 
 _CELLS = ("N_PROF", "N_LEVELS")
 _GOOD: tuple[int, ...] = (1, 2)  # good, and probably good
@@ -90,7 +90,7 @@ def _best(path: Path, raw: xr.Dataset, name: str) -> tuple[np.ndarray, np.ndarra
     return np.where(is_adjusted & ~withdrawn, adjusted, measured), flags, withdrawn
 
 
-def _part(path: Path, raw: xr.Dataset, name: str) -> Reports:
+def _part(path: Path, raw: xr.Dataset, name: str) -> QuantityTable:
     base = name.removesuffix("_ADJUSTED")
     (values, flags, withdrawn), (pressure, pressure_flags, unplaced) = (
         _best(path, raw, key) for key in (name, "PRES")
@@ -131,6 +131,6 @@ def _part(path: Path, raw: xr.Dataset, name: str) -> Reports:
         "depth": (depth, {"standard_name": "depth", "units": "m", "positive": "down"}),
     }
     cells = np.argwhere(kept)
-    return Reports(
+    return QuantityTable(
         as_table(columns, positions, lambda row: f"{name}{cells[row].tolist()}"), None, checks
     )

@@ -15,8 +15,8 @@ from xda.io.formats._sampled import read_sampled
 from xda.io.formats._sources import FileContents
 from xda.io.tables._column_roles import column_role
 from xda.io.tables._columns import Table, plain_name
-from xda.io.tables._dates import FIELDS
 from xda.io.tables._files import read_table, read_workbook
+from xda.io.tables._time_columns import FIELDS
 
 _COLUMNS = ("value", "variable", "units", "error_std", "error_variance", *FIELDS)
 
@@ -39,13 +39,11 @@ def _obs_seq(path: Path, options: ReadOptions) -> FileContents:
 
 
 def _workbook(path: Path, options: ReadOptions) -> Table:
-    is_known = _label_test(options.words)
-    return read_workbook(path, is_known, options.sheet, options.decimal, options.missing_values)
+    return read_workbook(path, _label_test(options.words), options.table)
 
 
 def _text(path: Path, options: ReadOptions) -> Table:
-    is_known = _label_test(options.words)
-    return read_table(path, is_known, options.encoding, options.decimal, options.missing_values)
+    return read_table(path, _label_test(options.words), options.table)
 
 
 def _label_test(words: frozenset[str]) -> Callable[[str], bool]:

@@ -1,4 +1,4 @@
-"""Reports that occur more than once: the same variable, place, time and value."""
+"""QuantityTable that occur more than once: the same variable, place, time and value."""
 
 import numpy as np
 import pandas as pd

@@ -12,7 +12,7 @@ from xda._arrays import Attributes
 from xda.io.formats._flag_meanings import by_meanings
 from xda.io.formats._netcdf import described, quantity_of, unpacked
 from xda.io.formats._quality import QualityFlag, failing
-from xda.io.formats._sources import FileContents, RawColumns, Reports, as_table
+from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 from xda.quantities._units import units_of
 
 #: Variables by group, then by name. The root is the group "".
@@ -137,7 +137,7 @@ def _verdicts(own: RawColumns) -> list[QualityFlag]:
     return [QualityFlag(g, own[g][0], own[g][0] == 0, fixed=True) for _, g in loops[-1:]]
 
 
-def _part(path: Path, groups: Groups, converter: str, name: str) -> Reports:
+def _part(path: Path, groups: Groups, converter: str, name: str) -> QuantityTable:
     variable = groups["ObsValue"][name]
     own, metadata = _columns(path, groups, name)
     positions, metadata = _positions(metadata)
@@ -169,4 +169,4 @@ def _part(path: Path, groups: Groups, converter: str, name: str) -> Reports:
         return f"{name}{[int(i) for i in np.unravel_index(row, variable.shape)]}"
 
     table = as_table(metadata | own | columns, positions, place)
-    return Reports(table, checks=checks, ensembles=ensembles)
+    return QuantityTable(table, checks=checks, ensembles=ensembles)

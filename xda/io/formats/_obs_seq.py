@@ -2,17 +2,25 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from xda._messages import listed, warn
-from xda.io.formats._obs_seq_records import MISSING, Binary, Header, ObsSeqRecord, Text, byte_order
+from xda.io.formats._obs_seq_records import (
+    MISSING,
+    AsciiSequence,
+    ObsSeqHeader,
+    ObsSeqRecord,
+    UnformattedSequence,
+    byte_order,
+)
 from xda.io.formats._quality import QualityFlag, failing
-from xda.io.formats._sources import FileContents, RawColumns, Reports, as_table
+from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 from xda.io.tables._columns import require_name
-from xda.io.tables._text import first_text
+from xda.io.tables._text import read_bytes
 
 EPOCH = np.datetime64("1601-01-01", "s")
 #: The type of an observation of one element of the state vector, which has none in the file.
@@ -42,13 +50,16 @@ _LAST_DAY = 3_000_000  # in the year 9814
 
 def is_obs_seq(path: Path, head: bytes) -> bool:
     """Tell whether a file is an observation sequence."""
-    return bool(byte_order(head) or re.match(r"\s*obs_sequence\s*(\n|$)", first_text(path, head)))
+    with suppress(ValueError):  # damaged compression is reported by the reader of text
+        start = read_bytes(path, 512).replace(b"\0", b"").decode("ascii", errors="ignore")
+        return bool(byte_order(head) or re.match(r"\s*obs_sequence\s*(\n|\r|$)", start))
+    return False
 
 
 def read_obs_seq(path: Path, value: object = None) -> FileContents:
     """View a sequence as quantities. ``value`` names the copy that holds the values."""
     with path.open("rb") as file:
-        reader = Binary(path) if byte_order(file.read(16)) else Text(path)
+        reader = UnformattedSequence(path) if byte_order(file.read(16)) else AsciiSequence(path)
     header = reader.header()
     records = list(reader.records(header))
 
@@ -71,13 +82,13 @@ def read_obs_seq(path: Path, value: object = None) -> FileContents:
 
     codes = {record.location[-1] for record in records}
 
-    def part(name: str) -> Reports:
+    def part(name: str) -> QuantityTable:
         rows = np.flatnonzero(types == name)
         own = {key: (values[rows], attrs) for key, (values, attrs) in columns.items()}
         positions, more = _places([records[row] for row in rows], codes)
         table = as_table(own | more, positions, lambda row: place(rows[row]))
         matrices = {key: matrix[rows] for key, matrix in ensembles.items()}
-        return Reports(table, None, [check.select(rows) for check in checks], rows, matrices)
+        return QuantityTable(table, None, [check.select(rows) for check in checks], rows, matrices)
 
     names = list(dict.fromkeys(types.tolist()))
     return FileContents(names, part, names or [IDENTITY], reads_all=True, long=True)
@@ -88,7 +99,7 @@ def _blanked(rows: Sequence[ArrayLike], width: int) -> np.ndarray:
     return np.where(numbers == MISSING, np.nan, numbers)
 
 
-def _check(header: Header, records: list[ObsSeqRecord], place: Callable[[int], str]) -> None:
+def _check(header: ObsSeqHeader, records: list[ObsSeqRecord], place: Callable[[int], str]) -> None:
     """Check that each record has a known type, a valid time and a valid position."""
     for row, record in enumerate(records):
         problem, location = "", record.location
@@ -110,7 +121,7 @@ def _check(header: Header, records: list[ObsSeqRecord], place: Callable[[int], s
 
 
 def _copies(
-    path: Path, header: Header, numbers: np.ndarray, value: object
+    path: Path, header: ObsSeqHeader, numbers: np.ndarray, value: object
 ) -> tuple[RawColumns, dict[str, np.ndarray]]:
     """Sort the copies into the value, other columns, and ensembles."""
     named = [name for name in header.copies if "observation" in name.lower()]
@@ -139,7 +150,7 @@ def _copies(
     return columns | {"value": (values, {})}, ensembles
 
 
-def _checks(header: Header, codes: np.ndarray) -> tuple[list[QualityFlag], RawColumns]:
+def _checks(header: ObsSeqHeader, codes: np.ndarray) -> tuple[list[QualityFlag], RawColumns]:
     """Judge the flags as DART's filter does. Also return them as columns."""
     checks: list[QualityFlag] = []
     columns: RawColumns = {}

@@ -22,7 +22,7 @@ _LOCATIONS = {"loc1d": 1, "loc3d": 4}
 _DAMAGED = "The file is damaged or cut short; copy it again."
 
 
-class Header(NamedTuple):
+class ObsSeqHeader(NamedTuple):
     """The type names by number, the names of the copies and of the flags, and the record count."""
 
     types: dict[int, str]
@@ -56,16 +56,16 @@ def _real(word: str) -> float:
     return float(re.sub(r"(?<=[\d.])(?:[dD]|(?=[-+]\d{3}$))", "e", word.replace("_", "?")))
 
 
-class Text:
+class AsciiSequence:
     """Reads the ASCII form."""
 
     unit = "line"
 
     def __init__(self, path: Path) -> None:
-        self.path, lines = path, read_lines(path, None)
-        self.is_ended = lines[-1] == "\n"
-        self.lines = [line for line in lines if not line.isspace()]
-        self.numbers = array("q", (i + 1 for i, line in enumerate(lines) if not line.isspace()))
+        self.path, lines = path, read_lines(path)[0]
+        self.is_ended = not lines[-1]
+        self.lines = [line for line in lines if line.strip()]
+        self.numbers = array("q", (i + 1 for i, line in enumerate(lines) if line.strip()))
 
     def _fail(self, at: int, wanted: str) -> NoReturn:
         if at >= len(self.lines):
@@ -104,7 +104,7 @@ class Text:
             self._fail(at, wanted)
         return values
 
-    def header(self) -> Header:
+    def header(self) -> ObsSeqHeader:
         """Read the header."""
         self._match(1, "|".join(_TITLES), repr(_TITLES[1]))
         count = int(self._match(2, r"(\d{1,10})", "the number of types")[0])
@@ -135,9 +135,9 @@ class Text:
             names = [by_line.get(line, "") for line in range(start, stop)]
         self.body = at + 1
         types = {int(number): name for number, name in pairs}
-        return Header(types, names[: sizes[0]], names[sizes[0] :], sizes[2])
+        return ObsSeqHeader(types, names[: sizes[0]], names[sizes[0] :], sizes[2])
 
-    def records(self, header: Header) -> Iterator[ObsSeqRecord]:
+    def records(self, header: ObsSeqHeader) -> Iterator[ObsSeqRecord]:
         """Read the observations."""
         lines, end = self.lines, len(self.lines)
         starts = [
@@ -194,12 +194,12 @@ class Text:
                 external = np.array(self._reals(i + 1, stop - 2, size, f"{size} predicted values"))
                 own = range(kind + 2, i)
                 break
-        metadata = "".join(lines[i] for i in own).rstrip()
+        metadata = "\n".join(lines[i] for i in own).rstrip()
         rest = number, seconds, days, variance, external, metadata
         return ObsSeqRecord(self.numbers[start], numbers, tuple(location), *rest)
 
 
-class Binary:
+class UnformattedSequence:
     """Reads the unformatted form, in either byte order and with reals of 4 or 8 bytes."""
 
     unit = "byte"
@@ -236,7 +236,7 @@ class Binary:
         name = " ".join(text.decode("latin-1").replace("\0", " ").split())
         return name if name.isprintable() else self._fail(at, wanted)
 
-    def header(self) -> Header:
+    def header(self) -> ObsSeqHeader:
         """Read the header."""
         if self._name(1, "the list of types") not in _TITLES:
             self._fail(1, "the list of types")
@@ -250,9 +250,9 @@ class Binary:
         self.body = 5 + count + copies + flags
         self._read(self.body - 1, "2i", "the first and last observation")
         names = [self._name(at, "a copy's name") for at in range(4 + count, self.body - 1)]
-        return Header(types, names[:copies], names[copies:], size)
+        return ObsSeqHeader(types, names[:copies], names[copies:], size)
 
-    def records(self, header: Header) -> Iterator[ObsSeqRecord]:
+    def records(self, header: ObsSeqHeader) -> Iterator[ObsSeqRecord]:
         """Read the observations."""
         count, at = len(header.copies) + len(header.flags), self.body
         self.real = "f" if self.sizes[at if count and at < len(self.sizes) else -1] == 4 else "d"

@@ -21,16 +21,17 @@ from xda.io.formats._quality import Accept, report
 from xda.io.formats._registry import BuiltIn, Reader, ReadOptions, find_reader
 from xda.io.formats._sources import (
     BY_VARIABLE,
-    Choice,
+    ChosenQuantity,
     FileContents,
     Keywords,
-    Reports,
+    QuantityTable,
     choose,
     keywords_for,
     observations_of,
     table_source,
 )
 from xda.io.tables._columns import Table, from_frame, plain_name
+from xda.io.tables._files import TableOptions
 from xda.io.tables._stations import with_stations
 from xda.observations._join import join
 
@@ -101,10 +102,7 @@ def open_observations(
     keywords |= {"quality": quality, "accept": accept}
     _check_mapping(keywords.get("variable"))
     options = ReadOptions(
-        encoding=encoding,
-        decimal=decimal,
-        missing_values=missing_values,
-        sheet=sheet,
+        table=TableOptions(encoding, decimal, missing_values, sheet),
         chunks=chunks if len(readers) == 1 else None,
         value=keywords.get("value"),
         words=_words(keywords),
@@ -165,8 +163,8 @@ def _check_options(options: ReadOptions, readers: Mapping[Path, Reader]) -> None
     for reader in readers.values():
         read = reader.read
         applicable.update(read.options if isinstance(read, BuiltIn) else ["missing_values"])
-    others = [n for n in ("encoding", "decimal", "missing_values", "sheet") if n not in applicable]
-    if unused := [name for name in others if getattr(options, name) is not None]:
+    given = [name for name, value in options.table._asdict().items() if value is not None]
+    if unused := [name for name in given if name not in applicable]:
         file, reader = next(iter(readers.items()))
         raise ValueError(
             f"{file}: {listed(unused)} has no meaning for {reader.name}. Leave it out."
@@ -178,7 +176,7 @@ def _read(path: Path, reader: Reader, options: ReadOptions) -> Table | xr.Datase
         return reader.read.read(path, options)
     data = reader.read(path)
     if isinstance(data, pd.DataFrame):
-        return replace(from_frame(data), origin=f"{path}: ")
+        return from_frame(data)
     if not isinstance(data, xr.Dataset):
         raise TypeError(
             f"The reader {reader.name!r} returned a {type(data).__name__} for {path}. It must "
@@ -192,7 +190,7 @@ def _read(path: Path, reader: Reader, options: ReadOptions) -> Table | xr.Datase
 
 def _observations(
     path: Path, data: Table | xr.Dataset | FileContents, keywords: Keywords
-) -> tuple[xr.Dataset, list[Choice]]:
+) -> tuple[xr.Dataset, list[ChosenQuantity]]:
     """Make the observations of one file. Also return the quantities that were chosen from it."""
     variable, value = keywords.get("variable"), keywords.get("value")
     if isinstance(data, FileContents):
@@ -207,7 +205,7 @@ def _observations(
             f"{mapped[0]}= is a mapping, so variable= must be one too, as in "
             "variable={'temp': 't2m'}."
         )
-    observations, verdict = observations_of(Reports(data, value), keywords)
+    observations, verdict = observations_of(QuantityTable(data, value), keywords)
     report(path, [verdict])
     if isinstance(data, xr.Dataset):
         observations.set_close(data.close)
@@ -216,7 +214,7 @@ def _observations(
 
 def _from_source(
     path: Path, source: FileContents, keywords: Keywords
-) -> tuple[xr.Dataset, list[Choice]]:
+) -> tuple[xr.Dataset, list[ChosenQuantity]]:
     choices = choose(source, keywords.get("variable"), keywords.get("value"))
     pieces, verdicts, places = [], [], []
     for choice in choices:
@@ -244,7 +242,7 @@ def _check_mapping(variable: object) -> None:
             )
 
 
-def _check_keys(keywords: Keywords, choices: list[Choice], parts: list[xr.Dataset]) -> None:
+def _check_keys(keywords: Keywords, choices: list[ChosenQuantity], parts: list[xr.Dataset]) -> None:
     """Point out the entries of mappings that had no effect, which may be misspelled."""
     variable = keywords.get("variable")
     if not any(part.sizes["obs"] for part in parts):

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from xda._extensions import load_extensions
 from xda.io.formats._netcdf import Chunks
 from xda.io.formats._sources import FileContents
 from xda.io.tables._columns import Table
+from xda.io.tables._files import TableOptions
 
 _FIRST_BYTES = 4096
 
@@ -22,10 +22,7 @@ _FIRST_BYTES = 4096
 class ReadOptions:
     """The arguments of `open_observations` that xda's own readers need."""
 
-    encoding: str | None = None
-    decimal: str | None = None
-    missing_values: ArrayLike | None = None
-    sheet: str | None = None
+    table: TableOptions = field(default_factory=TableOptions)
     chunks: Chunks = None
     value: object = None
     #: The words in the user's keywords, in lower case. Any of them may name a column.

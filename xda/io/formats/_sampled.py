@@ -20,7 +20,7 @@ from xda.geometry._names import BY_ATTRIBUTE, BY_NAME, reference, role_of
 from xda.io.formats._flag_meanings import by_meanings
 from xda.io.formats._netcdf import described, in_valid_range, quantity_of, unpacked
 from xda.io.formats._quality import QualityFlag
-from xda.io.formats._sources import FileContents, RawColumns, Reports, as_table
+from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 from xda.io.tables._column_roles import column_role
 from xda.io.tables._period_columns import BOUNDS_COLUMNS, method_over_time
 from xda.quantities._decoding import is_declared_category
@@ -76,7 +76,7 @@ class _File:
         is_plain &= not is_declared_category(variable) and self.roles[name][0] is None
         return is_plain and bool(units_of(variable) or variable.dtype.kind == "f")
 
-    def part(self, name: str) -> Reports:
+    def part(self, name: str) -> QuantityTable:
         """Read the cells of a variable that have a value."""
         variable, values = self.variables[name], self._values(name)
         for dim in variable.dims:
@@ -114,7 +114,7 @@ class _File:
         def place(row: int) -> str:
             return f"{name}[{', '.join(str(along[row]) for along in cells)}]"
 
-        return Reports(as_table(columns, positions, place), checks=checks)
+        return QuantityTable(as_table(columns, positions, place), checks=checks)
 
     def _column(self, name: str, index: Index) -> tuple[np.ndarray, Attributes]:
         variable, count = self.variables[name], len(next(iter(index.values())))

@@ -25,7 +25,7 @@ RawColumns = dict[str, tuple[np.ndarray, Attributes]]
 BY_VARIABLE = ("error_std", "error_variance", "units", "quality", "accept")
 
 
-class Reports(NamedTuple):
+class QuantityTable(NamedTuple):
     """The reports of one quantity."""
 
     data: Table | xr.Dataset
@@ -45,13 +45,13 @@ class FileContents(NamedTuple):
     """
 
     names: Sequence[str]
-    part: Callable[[str], Reports]
+    part: Callable[[str], QuantityTable]
     defaults: Sequence[str] = ()
     reads_all: bool = False
     long: bool = False
 
 
-class Choice(NamedTuple):
+class ChosenQuantity(NamedTuple):
     """A quantity to read: the key that chose it, its name in the file, and the state's name."""
 
     key: str
@@ -76,7 +76,7 @@ def matching(key: str, names: Sequence[str]) -> list[str]:
     return [found] if found else [n for n in names if fnmatchcase(n.lower(), key.lower())]
 
 
-def choose(source: FileContents, variable: object, value: object) -> list[Choice]:
+def choose(source: FileContents, variable: object, value: object) -> list[ChosenQuantity]:
     """Pair the quantities that the keywords ask for with state variables."""
     if isinstance(variable, Mapping):
         return _mapped(source, variable, value)
@@ -84,11 +84,11 @@ def choose(source: FileContents, variable: object, value: object) -> list[Choice
         if not isinstance(value, str):
             raise ValueError(f"value= must be a name. {suggestion('', source.names)}")
         name = require_name("value", value, source.names)
-        return [Choice(name, name, name if variable is None else variable)]
+        return [ChosenQuantity(name, name, name if variable is None else variable)]
     if isinstance(variable, str) and (found := find_name(variable, source.names)):
-        return [Choice(found, found, variable)]
+        return [ChosenQuantity(found, found, variable)]
     if len(source.defaults) == 1 or (source.reads_all and variable is None):
-        return [Choice(n, n, n if variable is None else variable) for n in source.defaults]
+        return [ChosenQuantity(n, n, n if variable is None else variable) for n in source.defaults]
     if not source.defaults:
         raise ValueError("The file holds no values with positions. Check that it is the right one.")
     first, wanted = source.defaults[0], variable if isinstance(variable, str) else "t"
@@ -98,21 +98,23 @@ def choose(source: FileContents, variable: object, value: object) -> list[Choice
     )
 
 
-def _mapped(source: FileContents, variable: Mapping[str, str], value: object) -> list[Choice]:
+def _mapped(
+    source: FileContents, variable: Mapping[str, str], value: object
+) -> list[ChosenQuantity]:
     if value is not None and not source.long:
         raise ValueError(
             f"value={value!r} would be ignored: variable= already names the values. Leave it out."
         )
-    chosen: dict[str, Choice] = {}
+    chosen: dict[str, ChosenQuantity] = {}
     for key, target in variable.items():
         for name in matching(key, source.names):
-            if chosen.setdefault(name, Choice(key, name, target)).variable != target:
+            if chosen.setdefault(name, ChosenQuantity(key, name, target)).variable != target:
                 raise ValueError(
                     f"{name!r} matches both {chosen[name].key!r} and {key!r} in variable=. "
                     "Make the patterns narrower."
                 )
     if not source.names and source.long:  # a file without reports gives no rows, under any name
-        return [Choice(key, key, target) for key, target in variable.items()]
+        return [ChosenQuantity(key, key, target) for key, target in variable.items()]
     if not chosen:
         raise ValueError(
             f"variable= names {listed(variable)}, and the file has none of them. "
@@ -127,24 +129,24 @@ def table_source(
     """View a table as quantities: one in each column, or one for each label in a column."""
     if isinstance(data, xr.Dataset) and "obs" not in data.dims:  # a grid
         return FileContents(
-            [str(name) for name in data.data_vars], lambda name: Reports(data, name)
+            [str(name) for name in data.data_vars], lambda name: QuantityTable(data, name)
         )
     table = data if isinstance(data, Table) else from_dataset(data, ("obs",))
     if value is None and not table.get("variable"):
         taken = {name for key in variable for name in matching(key, list(table.columns))}
         if taken or not table.get("value"):
             return FileContents(
-                list(table.columns), lambda n: Reports(table.select(None, taken - {n}), n)
+                list(table.columns), lambda n: QuantityTable(table.select(None, taken - {n}), n)
             )
     labels = _labels(table, variable)
 
-    def part(name: str) -> Reports:
+    def part(name: str) -> QuantityTable:
         rows = np.flatnonzero(labels == name)
         if isinstance(data, Table):
-            return Reports(data.select(rows), value, rows=rows)
+            return QuantityTable(data.select(rows), value, rows=rows)
         if "error_correlation" in data and len(rows) < len(labels):
             raise ValueError("variable= would split error_correlation. Leave it out.")
-        return Reports(data.isel(obs=rows), value, rows=rows)
+        return QuantityTable(data.isel(obs=rows), value, rows=rows)
 
     return FileContents([name for name in np.unique(labels).tolist() if name], part, long=True)
 
@@ -169,7 +171,7 @@ def _labels(table: Table, variable: Mapping[str, str]) -> np.ndarray:
     return next(iter(texts.values()))
 
 
-def keywords_for(choice: Choice, keywords: Keywords) -> Keywords:
+def keywords_for(choice: ChosenQuantity, keywords: Keywords) -> Keywords:
     """Reduce the keywords that are mappings to their entries for one quantity."""
     own, variable = dict(keywords), keywords.get("variable")
     targets = set(variable.values()) if isinstance(variable, Mapping) else set()
@@ -181,7 +183,7 @@ def keywords_for(choice: Choice, keywords: Keywords) -> Keywords:
     return own | {"variable": np.asarray(choice.variable)}
 
 
-def observations_of(part: Reports, keywords: Keywords) -> tuple[xr.Dataset, Verdict]:
+def observations_of(part: QuantityTable, keywords: Keywords) -> tuple[xr.Dataset, Verdict]:
     """Build one quantity's observations. Also return what the user should be told of them."""
     own = dict(keywords)
     own["value"] = part.value

@@ -1,10 +1,9 @@
 """One view of DataFrames, Datasets and keyword arrays: named columns on a common shape."""
 
-import copy
 import re
 from collections.abc import Callable, Hashable, Iterable
-from dataclasses import dataclass, field
-from typing import ClassVar, NamedTuple, cast
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -14,19 +13,13 @@ from numpy.typing import ArrayLike, NDArray
 from xda._arrays import Array, Attributes, as_text, is_lazy
 from xda._messages import listed, suggestion, warn
 from xda.geometry._names import role_of
+from xda.io.tables._numbers import MISSING, NUMERIC, NumberStyle
 from xda.quantities._decoding import masked
 from xda.quantities._fill_values import equals_any, undeclared_fills
 from xda.quantities._units import units_of
 
-#: Text, in lower case, that stands for a missing number or date.
-MISSING = frozenset(
-    {"", "-", "--", "---", "–", "—", ".", "?", "m", "mm", "na", "n/a", "n.a.", "#n/a", "<na>"}
-    | {"nan", "nat", "null", "none", "missing", "\\n"}
-)
 #: Spellings of the unit of percentages.
 PERCENT = ("%", "percent", "pct")
-#: Text that is a number in some convention.
-NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,' \xa0\u202f]*([ed][-+]?\d+)?", re.IGNORECASE)
 _Pandas = pd.Series | pd.DataFrame
 _WITH_UNITS = re.compile(r"(.+?)\s*[(\[（](.*)[)\]）]")
 # These name other variables, or describe how the source was stored.
@@ -45,6 +38,7 @@ class Column(NamedTuple):
     is_coordinate: bool = False
     is_utc: bool = False  # times that had a zone, and are converted already
     is_percentage: bool = False  # fractions that were written as percentages
+    is_raw: bool = False  # from a text file or a DataFrame, so it may hold undeclared fill values
 
 
 @dataclass
@@ -57,24 +51,31 @@ class Table:
     #: The data with whose labels the keywords are aligned.
     labelled: pd.DataFrame | pd.Series | xr.Dataset | None = None
     place: Callable[[int], str] = "row {}".format  # says where a row is, for a message
-    markers: frozenset[str] = MISSING  # the text, in lower case, of missing values
-    fills: tuple[float, ...] = ()  # the numbers that the user declared to be missing
-    guesses_fills: bool = False
-    origin: str = ""  # begins a warning, as in "stations.csv: "
+    style: NumberStyle = field(default_factory=NumberStyle)
+    fills: tuple[float, ...] | None = None  # the numbers that the user declared to be missing
     from_stations: frozenset[str] = frozenset()  # the columns joined from a list of stations
-    is_file: ClassVar[bool] = False
+    is_file: bool = False
+
+    def note(self, sentence: str) -> None:
+        """Tell the user of something that was inferred or left out."""
+        warn(sentence)
+
+    def fail(self, column: Column, row: int | np.integer, problem: str) -> NoReturn:
+        """Refuse one cell of a column, by its content and its place."""
+        held = str(column.values.flat[row % column.values.size])
+        raise ValueError(f"{column.name!r} holds {held!r} at {self.place(int(row))}, {problem}")
 
     def declare_missing(self, missing_values: ArrayLike) -> None:
         """Take these words and numbers as missing, in place of the usual fill values."""
         markers = np.ravel(np.array(missing_values, object))
         numbers = pd.to_numeric(markers, errors="coerce").astype(float)
-        self.markers = MISSING | {str(marker).strip().lower() for marker in markers}
-        self.fills, self.guesses_fills = tuple(numbers[~np.isnan(numbers)].tolist()), False
+        words = {str(marker).strip().lower() for marker in markers}
+        self.style = self.style._replace(markers=MISSING | words)
+        self.fills = tuple(numbers[~np.isnan(numbers)].tolist())
 
     def select(self, rows: np.ndarray | None = None, without: Iterable[str] = ()) -> "Table":
         """Return some rows of a table of one dimension, without some of its columns."""
-        part = copy.copy(self)
-        part.columns = {n: self.columns[n] for n in self.columns if n not in set(without)}
+        part = replace(self, columns={n: c for n, c in self.columns.items() if n not in without})
         if rows is not None:
             for name, column in part.columns.items():
                 if column.values.shape == self.shape:
@@ -84,23 +85,12 @@ class Table:
 
     def numbers(self, column: Column, role: str | None = None) -> Array:
         """Return a column as float64, with NaN where missing. ``role`` is its kind of position."""
-        return self.without_fills(column, self._parse(column), role)
-
-    def owns(self, column: Column) -> bool:
-        """Tell the table's own columns from keywords, and from those joined to it."""
-        own = self.columns.get(column.name)
-        is_own = own is not None and own.values is column.values
-        return is_own and column.name not in self.from_stations
-
-    def without_fills(
-        self, column: Column, numbers: NDArray[np.float64], role: str | None
-    ) -> NDArray[np.float64]:
-        """Replace the declared fill values by NaN, or else the usual ones, with a warning."""
+        numbers = self.parse(column)
         if self.fills and is_lazy(numbers):
             return np.where(np.isin(numbers, self.fills), np.nan, numbers)
         if self.fills:
             return np.where(equals_any(numbers, self.fills), np.nan, numbers)
-        if not self.guesses_fills or not self.owns(column):
+        if self.fills is not None or not column.is_raw:
             return numbers
         missing, doubtful = undeclared_fills(numbers, units_of(column), role, self.is_file)
         for rows, outcome in (
@@ -109,28 +99,23 @@ class Table:
         ):
             if rows.any():
                 found = ", ".join(dict.fromkeys(f"{n:.10g}" for n in np.unique(numbers[rows])))
-                warn(
-                    f"{self.origin}{column.name!r} holds {found}, first at "
-                    f"{self.place(int(rows.argmax()))}, which "
-                    f"{outcome.format(f'missing_values=[{found}]')}."
+                self.note(
+                    f"{column.name!r} holds {found}, first at {self.place(int(rows.argmax()))}, "
+                    f"which {outcome.format(f'missing_values=[{found}]')}."
                 )
         return np.where(missing, np.nan, numbers)
 
-    def _parse(self, column: Column) -> NDArray[np.float64]:
+    def parse(self, column: Column) -> NDArray[np.float64]:
+        """Return a column as float64, with its fill values still in it."""
         values = column.values
         if values.dtype.kind in "fiub":
             return values.astype(np.float64)
-        text = as_text(np.asarray(values))
-        numbers = np.asarray(pd.to_numeric(text.ravel(), errors="coerce"), dtype=np.float64)
-        for row in np.flatnonzero(np.isnan(numbers)):
-            if text.flat[row].lower() not in self.markers:
-                found = f"{column.name!r} holds {str(text.flat[row])!r} at {self.place(int(row))}"
-                raise ValueError(f"{found}, which is not a number. Correct it, or make it NaN.")
-        return numbers.reshape(values.shape)
-
-    def natural(self, column: Column) -> Array:
-        """Return a column in the type that suits its content."""
-        return column.values
+        codes, distinct = pd.factorize(np.asarray(values).ravel().astype(object))
+        numbers = self.style.parse(
+            [cell.decode() if isinstance(cell, bytes) else str(cell).strip() for cell in distinct],
+            lambda index, problem: self.fail(column, np.argmax(codes == index), problem),
+        )
+        return np.append(numbers, np.nan)[codes].reshape(values.shape)
 
     def is_text(self, column: Column) -> bool:
         """Tell whether a column holds words rather than numbers."""
@@ -139,7 +124,7 @@ class Table:
         if is_lazy(column.values):
             return True
         cells = as_text(pd.unique(column.values.ravel().astype(object))[:1000])
-        present = [cell for cell in cells if cell.lower() not in self.markers]
+        present = [cell for cell in cells if cell.lower() not in self.style.markers]
         return 2 * sum(bool(NUMERIC.fullmatch(cell)) for cell in present) < len(present)
 
     def get(self, name: str) -> Column | None:
@@ -207,6 +192,16 @@ def as_array(given: object) -> Array:
     return np.asarray(given)
 
 
+def spelled(values: Array, width: int = 0) -> NDArray[np.object_]:
+    """Spell a column as text, blank where missing. Whole numbers get zeros up to ``width``."""
+    codes, distinct = pd.factorize(np.asarray(values).ravel())
+    texts = (distinct.astype(str) if values.dtype.kind == "M" else as_text(distinct)).tolist()
+    if values.dtype.kind in "fO":
+        texts = [text[:-2] if re.fullmatch(r"-?\d+\.0", text) else text for text in texts]
+    texts = [t.zfill(width) if t.isdigit() else "" if t.lower() in MISSING else t for t in texts]
+    return np.array([*texts, ""], dtype=object)[codes].reshape(values.shape)
+
+
 def split_units(label: str) -> tuple[str, str]:
     """Split a column's label into name and units.
 
@@ -271,7 +266,9 @@ def labelled_columns(pairs: Iterable[tuple[str, object]]) -> dict[str, Column]:
         if labels.count(label) > 1:
             label = f"{base} [{labels[: index + 1].count(label)}]"
         attrs = {"units": units} if units else {}
-        columns[label] = Column(label, as_array(values), attrs, is_utc=_has_zone(values))
+        columns[label] = Column(
+            label, as_array(values), attrs, is_utc=_has_zone(values), is_raw=True
+        )
     return columns
 
 
@@ -284,7 +281,7 @@ def from_frame(frame: pd.DataFrame) -> Table:
             label = "time"
         if label is not None and str(label) not in dict(pairs):
             pairs.append((str(label), index))
-    return Table(labelled_columns(pairs), (len(frame),), labelled=frame, guesses_fills=True)
+    return Table(labelled_columns(pairs), (len(frame),), labelled=frame)
 
 
 def from_dataset(dataset: xr.Dataset, dims: tuple[Hashable, ...]) -> Table:

@@ -9,7 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xda._arrays import as_text, is_lazy
-from xda.io.tables._columns import MISSING, Column, Table, plain_name
+from xda.io.tables._columns import Column, Table, plain_name
+from xda.io.tables._numbers import MISSING
 from xda.quantities._angles import degrees_per_unit
 
 _SIDES = {"latitude": ("north", "south"), "longitude": ("east", "west")}
@@ -33,7 +34,7 @@ def is_written_out(table: Table, column: Column) -> bool:
         return False
     cells = (cell.lower() for cell in as_text(pd.unique(column.values.ravel().astype(object))))
     return any(
-        not _PLAIN.fullmatch(cell) and cell not in table.markers and _CELL.fullmatch(cell)
+        not _PLAIN.fullmatch(cell) and cell not in table.style.markers and _CELL.fullmatch(cell)
         for cell in cells
     )
 
@@ -87,15 +88,15 @@ def _from_cells(table: Table, role: str, column: Column) -> tuple[Floats, Floats
     found = np.zeros((len(distinct), 2))
     for index, cell in enumerate(distinct):
         try:
-            found[index] = np.nan if cell.lower() in table.markers else _angle(role, cell.lower())
+            found[index] = (
+                np.nan if cell.lower() in table.style.markers else _angle(role, cell.lower())
+            )
         except ValueError as error:
-            place = table.place(int(np.argmax(codes == index)))
-            raise ValueError(
-                f"{column.name!r} holds {cell!r} at {place}, which {error}. Write a {role} as in "
-                f"-8.5, 8.5{_SIDES[role][1][0].upper()} or 8°30'{_SIDES[role][1][0].upper()}."
-            ) from None
+            letter = _SIDES[role][1][0].upper()
+            fix = f"Write a {role} as in -8.5, 8.5{letter} or 8°30'{letter}."
+            table.fail(column, np.argmax(codes == index), f"which {error}. {fix}")
     degrees, sides = found[codes].T.reshape(2, *column.values.shape)
-    return table.without_fills(column, np.array(degrees), role), sides
+    return table.numbers(column._replace(values=np.array(degrees)), role), sides
 
 
 def _angle(role: str, cell: str) -> tuple[float, float]:
@@ -137,11 +138,9 @@ def _with_minutes(
         if name is None or table.is_text(table.columns[name]):
             break
         part = table.numbers(table.columns[name])
-        if (wrong := (part < 0) | (part > 60)).any():
-            raise ValueError(
-                f"{name!r} holds {part[wrong][0]:g} at {table.place(int(wrong.argmax()))}, so it "
-                f"is not the minutes or seconds of {column.name!r}. Correct or rename it."
-            )
+        for row in np.flatnonzero((part < 0) | (part > 60)):
+            problem = f"so it is not the minutes or seconds of {column.name!r}"
+            table.fail(table.columns[name], row, f"{problem}. Correct or rename it.")
         size = size + part / per_degree
         parts.append(name)
     return np.copysign(size, degrees), parts
@@ -181,10 +180,8 @@ def _sides(table: Table, role: str, column: Column) -> Floats:
     signs = [_side(role, cell.lower()) for cell in distinct]
     for index, cell in enumerate(distinct):
         if signs[index] is None and cell.lower() not in MISSING:
-            raise ValueError(
-                f"{column.name!r} holds {cell!r} at {table.place(int(np.argmax(codes == index)))}, "
-                f"which is not {' or '.join(_SIDES[role])}. Correct it, or leave it blank."
-            )
+            problem = f"which is not {' or '.join(_SIDES[role])}. Correct it, or leave it blank."
+            table.fail(column, np.argmax(codes == index), problem)
     # A blank leaves the side unknown, unless the column marks only the south or the west.
     blank = np.nan if 1.0 in signs else 0.0
     return np.array([blank if sign is None else sign for sign in signs])[codes]

@@ -1,215 +1,203 @@
-"""Text tables and workbooks as columns, with numbers read as the file writes them."""
+"""Text tables and workbooks as columns of numbers or of text."""
 
 import datetime as dt
+import io
 import re
-import unicodedata
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
-from functools import cached_property
 from pathlib import Path
-from typing import NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from xda._messages import listed, suggestion
-from xda.io.tables._columns import MISSING, NUMERIC, PERCENT, Column, Table, labelled_columns
-from xda.io.tables._text import Row, TextTable, find_header, read_text, table_of_rows
+from xda.io.tables._columns import PERCENT, Column, Table, labelled_columns
+from xda.io.tables._header import (
+    COMMENT,
+    RULE,
+    LabelTest,
+    TableHeader,
+    filled,
+    find_header,
+    with_tabs,
+)
+from xda.io.tables._numbers import MISSING, NUMERIC, NumberStyle, decimal_marks
+from xda.io.tables._text import read_lines
 from xda.quantities._fill_values import equals_any
 
-_DECIMAL = {
-    mark: re.compile(
-        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}' \xa0\u202f]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)"
-        r"([ed][-+]?\d+)?|[-+]?inf(inity)?"
-    )
-    for mark, group in (".,", ",.")
-}
+_SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum|mean|average")
+_IDENTIFIER = re.compile(r"(?m)^(0\d+|\d{16,})$")  # leading zeros, or more digits than a float has
 _QUOTED = re.compile(r'"[^"]*"|[\\_*].')  # literal text in a spreadsheet's number format
-_GROUPED = re.compile(r".*[.,].*[.,].*")
-# A number of fixed width and a code of one digit, as in NOAA's Integrated Surface Database.
-_WITH_CODE = re.compile(r"([-+]\d{4}|\d{5,6}|[-+]?0\d{2,}),\d")
 
 
-class FileTable(Table):
-    """A table of text cells. Columns that the analysis uses must parse; others may stay text."""
+class TableOptions(NamedTuple):
+    """The keywords of `open_observations` that say how a table is written."""
 
-    is_file = True
-
-    def __init__(
-        self,
-        path: Path,
-        text: TextTable,
-        separator: str,
-        decimal: str | None,
-        missing_values: ArrayLike | None,
-    ) -> None:
-        if decimal not in (None, ".", ","):
-            raise ValueError(f"decimal={decimal!r} is not a decimal mark. Pass '.' or ','.")
-        self.separator, self.decimal = separator, decimal
-        cells = np.array(text.rows, dtype=object).reshape(len(text.rows), len(text.labels))
-        kept = [i for i, label in enumerate(text.labels) if label or any(cells[:, i])]
-        columns = labelled_columns((text.labels[i] or f"column_{i + 1}", cells[:, i]) for i in kept)
-        for index, (name, column) in zip(kept, columns.items(), strict=True):
-            if text.units[index]:
-                columns[name] = column._replace(attrs={"units": text.units[index]})
-        lines = text.lines
-        super().__init__(columns, (len(cells),), place=lambda row: f"line {lines[row]}")
-        self.origin, self.guesses_fills = f"{path}: ", True
-        if missing_values is not None:
-            self.declare_missing(missing_values)
-        for name, column in columns.items():
-            if "%" in "".join(column.values):
-                columns[name] = self._without_percent_signs(column)
-
-    def _without_percent_signs(self, column: Column) -> Column:
-        """Read "85%" as 85 under a label that says "%", and otherwise as the fraction 0.85."""
-        cells = [cell.strip() for cell in column.values]
-        present = [cell for cell in cells if cell.lower() not in self.markers]
-        if not all(NUMERIC.fullmatch(cell.removesuffix("%").strip()) for cell in present):
-            return column
-        bare = column._replace(values=np.array([c.removesuffix("%") for c in cells], object))
-        if column.attrs.get("units") in PERCENT:
-            return bare
-        try:
-            numbers = self._parse_by_rule(bare)
-        except ValueError:
-            return column
-        has_sign = np.array([cell.endswith("%") for cell in cells])
-        if (np.abs(numbers[~has_sign]) >= 1).any():
-            return column  # the cells without a sign may be percentages too, so all are refused
-        fractions = np.where(has_sign, np.round(numbers / 100, 15), numbers)
-        mark = self.decimal or "."
-        texts = [_number_text(number).replace(".", mark) for number in fractions.tolist()]
-        attrs = {"units": "1", **column.attrs}
-        return column._replace(values=np.array(texts, object), attrs=attrs, is_percentage=True)
-
-    def natural(self, column: Column) -> np.ndarray:
-        """Return a column as integers, floats or, if it holds anything else, text."""
-        if not self.owns(column):
-            return column.values
-        joined = "\n".join(column.values)
-        # Leading zeros and long runs of digits belong to identifiers.
-        if not re.search(r"(?m)^ *(0\d+|\d{16,}) *$", joined) and not self.is_text(column):
-            try:
-                numbers = self._parse(column)
-            except ValueError:
-                pass
-            else:
-                numbers[equals_any(numbers, self.fills)] = np.nan
-                is_whole = not re.search(r"[^-+\d\s]", joined) and np.isfinite(numbers).all()
-                return numbers.astype(np.int64) if is_whole else numbers
-        codes, distinct = pd.factorize(column.values)
-        stated = self.markers - MISSING
-        words = ["" if cell.strip().lower() in stated else cell.strip() for cell in distinct]
-        return np.array(words, dtype=object)[codes]
-
-    def _parse(self, column: Column) -> np.ndarray:
-        if not self.owns(column):
-            return super()._parse(column)
-        has_points = self.decimal == "." or (self.decimal is None and self.separator != ";")
-        # Python's own conversion is quick, but it would take "1_000" for a number.
-        is_plain = has_points and "_" not in "".join(column.values)
-        if is_plain and (self.decimal or "," not in self._marks):
-            with suppress(ValueError):
-                return column.values.astype(np.float64)
-        return self._parse_by_rule(column)
-
-    def _parse_by_rule(self, column: Column) -> np.ndarray:
-        codes, distinct = pd.factorize(column.values)
-        cells = {i: _tidy(cell) for i, cell in enumerate(distinct)}
-        cells = {i: cell for i, cell in cells.items() if cell not in self.markers}
-
-        def fail(index: int, problem: str) -> NoReturn:
-            place = self.place(int(np.argmax(codes == index)))
-            raise ValueError(f"{column.name!r} holds {distinct[index]!r} at {place}, {problem}")
-
-        is_coded = all(map(_WITH_CODE.fullmatch, cells.values()))
-        if cells and is_coded and self.separator == "," and not self.decimal:
-            fix = "Split the column and scale the value, or pass decimal=',' if it is one number."
-            fail(next(iter(cells)), f"which may be a value followed by its quality code. {fix}")
-        own = _decimal_marks(cells.values())
-        marks = {self.decimal} if self.decimal else own or self._marks
-        if not marks and self.separator != ";":
-            marks = {"."}
-        mark = "," if marks == {","} else "."
-        group = "." if mark == "," else ","
-        is_grouped = self.decimal or any(map(_GROUPED.fullmatch, cells.values()))
-        numbers = np.full(len(distinct), np.nan)
-        for index, cell in cells.items():
-            fits = _DECIMAL[mark].fullmatch(cell)
-            if not fits and not _DECIMAL[group].fullmatch(cell):
-                fix = f"Correct it, or pass missing_values=[{distinct[index].strip()!r}]."
-                fail(index, f"which is not a number. {fix}")
-            if not fits:
-                fail(index, f"while the decimal mark is {mark!r}. Use one mark throughout.")
-            if (group in cell and not is_grouped) or (mark in cell and len(marks) != 1 and not own):
-                fix = "Pass decimal='.' or decimal=','."
-                fail(index, f"whose mark may be a decimal mark or separate thousands. {fix}")
-            plain = re.sub(rf"[{group}'\s]", "", cell).replace(",", ".").replace("d", "e")
-            numbers[index] = float(plain)
-        return numbers[codes]
-
-    @cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that the table's first rows prove."""
-        own = (c for c in self.columns.values() if self.owns(c) and not c.is_percentage)
-        cells = {cell for column in own for cell in column.values[:1000]}
-        return _decimal_marks(filter(NUMERIC.fullmatch, map(_tidy, cells)))
+    encoding: str | None = None
+    decimal: str | None = None
+    missing_values: ArrayLike | None = None
+    sheet: str | None = None
 
 
-def _tidy(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).strip().lower().replace("−", "-")
+def read_table(path: Path, is_known: LabelTest, options: TableOptions) -> Table:
+    """Read delimited text."""
+    lines, encoding = read_lines(path, options.encoding)
+    table = _table(lines, find_header(lines, is_known), options)
+    # Digits and separators are the same in every code page, so only names can be misread.
+    if not options.encoding and not encoding.startswith("utf"):
+        table.note("The file is not Unicode, and was read as Western European text (encoding=).")
+    return table
 
 
-def _decimal_marks(cells: Iterable[str]) -> set[str]:
-    """Return the marks of the numbers that can be read in one way only."""
-    marks = set()
-    for cell in cells:
-        point, comma = _DECIMAL["."].fullmatch(cell), _DECIMAL[","].fullmatch(cell)
-        if bool(point) != bool(comma):
-            marks.add("." if point else ",")
-    return marks
-
-
-def read_table(
-    path: Path,
-    is_known: Callable[[str], bool],
-    encoding: str | None = None,
-    decimal: str | None = None,
-    missing_values: ArrayLike | None = None,
-) -> Table:
-    """Read delimited text. ``is_known`` tells the labels by which to find the header."""
-    text, separator = read_text(path, encoding, is_known)
-    return FileTable(path, text, separator, decimal, missing_values)
-
-
-def read_workbook(
-    path: Path,
-    is_known: Callable[[str], bool],
-    sheet: str | None = None,
-    decimal: str | None = None,
-    missing_values: ArrayLike | None = None,
-) -> Table:
+def read_workbook(path: Path, is_known: LabelTest, options: TableOptions) -> Table:
     """Read the sheet of an xlsx workbook that holds observations."""
-    sheets = _sheets(path)
-    if sheet is not None and sheet not in sheets:
-        raise ValueError(f"sheet={sheet!r} is not in the workbook. {suggestion(sheet, sheets)}")
-    headers = {name: find_header(rows[:1000], is_known) for name, rows in sheets.items()}
+    sheets, sheet = _sheets(path), options.sheet
     if sheet is None:
-        known = {name: score[1] if score else -1 for name, (score, _) in headers.items()}
-        sheet = max(known, key=known.__getitem__)
-        rivals = [name for name in known if known[name] >= max(min(known[sheet], 2), 0)]
+        known = {n: find_header(lines, is_known).known for n, lines in sheets.items() if any(lines)}
+        rivals = [name for name in known if known[name] >= min(max(known.values()), 2)]
         if len(rivals) > 1:
             raise ValueError(
                 f"The sheets {listed(rivals)} may each hold observations. Choose one, as in "
-                f"sheet={sheet!r}."
+                f"sheet={rivals[0]!r}."
             )
-    rows = (row for row in sheets[sheet] if row.line >= headers[sheet][1])
-    return FileTable(path, table_of_rows(rows, path), ",", decimal, missing_values)
+        sheet = next(iter(rivals or sheets))
+    if sheet not in sheets:
+        raise ValueError(f"sheet={sheet!r} is not in the workbook. {suggestion(sheet, sheets)}")
+    return _table(sheets[sheet], find_header(sheets[sheet], is_known), options)
 
 
-def _sheets(path: Path) -> dict[str, list[Row]]:
+def _table(lines: list[str], header: TableHeader, options: TableOptions) -> Table:
+    if options.decimal not in (None, ".", ","):
+        raise ValueError(f"decimal={options.decimal!r} is not a decimal mark. Pass '.' or ','.")
+    table = Table(is_file=True)
+    cells, numbers = _rows(lines, header, table.note)
+    table.shape, table.place = (len(cells),), lambda row: f"line {numbers[row]}"
+    first = {cell for cell in cells[:1000].flat if NUMERIC.fullmatch(cell.rstrip("% "))}
+    shown = decimal_marks(cell.rstrip("% ") for cell in first)
+    table.style = NumberStyle(MISSING, options.decimal, shown, header.separator)
+    if options.missing_values is not None:
+        table.declare_missing(options.missing_values)
+    kept = [i for i, label in enumerate(header.labels) if label or any(cells[:, i])]
+    columns = labelled_columns((header.labels[i] or f"column_{i + 1}", cells[:, i]) for i in kept)
+    for index, column in zip(kept, columns.values(), strict=True):
+        stated = {"units": header.units[index]} if header.units[index] else column.attrs
+        table.columns[column.name] = _typed(table, column._replace(attrs=stated))
+    return table
+
+
+def _rows(
+    lines: list[str], header: TableHeader, note: Callable[[str], None]
+) -> tuple[NDArray[np.object_], NDArray[np.intp]]:
+    """Return the cells of the rows of data, and the line on which each row begins."""
+    body, repeated = lines[header.first_row :], lines[header.line]
+    comments = [i for i, line in enumerate(body) if COMMENT.match(line)]
+    if numeric := [i for i in comments if re.search(r"\d.*[,;|\s]-?\d", body[i])]:
+        first = header.first_row + numeric[0] + 1
+        note(f"{len(numeric)} lines with numbers, from line {first}, are left out as comments.")
+    for index in comments:
+        body[index] = ""
+    body = ["" if line == repeated or _is_rule(line) else line for line in body]
+    cells, lengths, numbers = _cells(body, header)
+    rows = np.flatnonzero((cells != "").any(axis=1))
+    width, least = len(header.labels), filled(header.labels)
+    while len(rows) and _is_footer(cells, rows, least):
+        note(f"The closing line {numbers[rows[-1]]}, {cells[rows[-1], 0]!r}, is left out.")
+        rows = rows[:-1]
+    cells, lengths, numbers = cells[rows], lengths[rows], numbers[rows]
+    # Rows may end in a separator, but all alike: one longer row has its cells shifted.
+    wrong = (lengths < least) | (cells[:, width:] != "").any(axis=1)
+    if len(set(lengths.tolist())) > 1:
+        wrong |= lengths != (width if width in lengths else lengths[0])
+    for row in np.flatnonzero(wrong):
+        raise ValueError(
+            f"Line {numbers[row]} has {lengths[row]} cells, and the header on line "
+            f"{header.line + 1} has {width}. Quote cells that hold the separator, start notes "
+            "with #, or copy the file again if it was cut short."
+        )
+    return cells[:, :width], numbers
+
+
+def _is_rule(line: str) -> bool:
+    """Tell a drawn line, but not the lone quote that closes a cell of several lines."""
+    return bool(RULE.fullmatch(line)) and line.count('"') % 2 == 0
+
+
+def _cells(
+    body: list[str], header: TableHeader
+) -> tuple[NDArray[np.object_], NDArray[np.intp], NDArray[np.intp]]:
+    """Split lines into cells. Also return each row's count of cells, and its line number."""
+    separator = header.separator
+    if separator[0] == " ":
+        body, separator = [with_tabs(line, separator) for line in body], "\t"
+    widest = max([len(header.labels), *(line.count(separator) + 1 for line in body)])
+    try:
+        # Only this engine tells a row that is too short from one that ends in blank cells.
+        frame = pd.read_csv(
+            io.StringIO("\n".join([separator * (widest - 1) + "header", *body, ""])),
+            sep=separator,
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+            engine="python",
+        )
+    except pd.errors.ParserError as error:
+        odd = (i for i, line in enumerate(body) if line.count('"') % 2)
+        first = next(odd, next((i for i, line in enumerate(body) if '"' in line), 0))
+        raise ValueError(
+            f"Line {header.first_row + first + 1} has a broken quotation ({error}). Correct it, "
+            "or copy the file again if it was cut short."
+        ) from None
+    absent = frame.isna().to_numpy()
+    cells = np.frompyfunc(str.strip, 1, 1)(np.where(absent, "", frame.to_numpy()))
+    spans = np.ones(len(cells), np.intp)
+    if len(cells) < len(body):  # some quoted cell runs over several lines
+        spans += ["".join(row).count("\n") for row in cells]
+    return cells, (~absent).sum(axis=1), header.first_row + 1 + np.cumsum(spans) - spans
+
+
+def _is_footer(cells: NDArray[np.object_], rows: NDArray[np.intp], width: int) -> bool:
+    """Tell whether the last row is a total, or a lone remark such as END_DATA."""
+    first, *others = cells[rows[-1]]
+    if _SUMMARY.fullmatch(first):
+        return bool((cells[rows, 0] == first).sum() == 1)
+    return width > 1 and first[:1].isalpha() and not any(others)
+
+
+def _typed(table: Table, column: Column) -> Column:
+    """Turn a column into integers or floats if it holds numbers. Otherwise it stays text."""
+    distinct = pd.unique(column.values).tolist()
+    joined = "\n".join(distinct)
+    if (re.search(r"\d", joined) or not joined) and not _IDENTIFIER.search(joined):
+        with suppress(ValueError):  # the fault is raised again if the numbers are needed
+            if "%" in joined:
+                return _percentages(table, column)
+            numbers = table.parse(column)
+            numbers[equals_any(numbers, table.fills or ())] = np.nan
+            is_whole = joined and not re.search(r"[^-+\d\n]", joined) and np.isfinite(numbers).all()
+            return column._replace(values=numbers.astype(np.int64) if is_whole else numbers)
+    declared = [cell for cell in distinct if cell.lower() in table.style.markers - MISSING]
+    return column._replace(values=np.where(np.isin(column.values, declared), "", column.values))
+
+
+def _percentages(table: Table, column: Column) -> Column:
+    """Read "85%" as 85 under a label that says "%", and otherwise as the fraction 0.85."""
+    cells = column.values.astype(str)
+    numbers = table.parse(column._replace(values=np.strings.rstrip(cells, "%")))
+    if column.attrs.get("units") in PERCENT:
+        return column._replace(values=numbers)
+    has_sign = np.strings.endswith(cells, "%")
+    if (np.abs(numbers[~has_sign]) >= 1).any():
+        return column  # the cells without a sign may be percentages too, so all are refused
+    fractions = np.where(has_sign, np.round(numbers / 100, 15), numbers)
+    attrs = {"units": "1", **column.attrs}
+    return column._replace(values=fractions, attrs=attrs, is_percentage=True)
+
+
+def _sheets(path: Path) -> dict[str, list[str]]:
+    """Return each sheet of a workbook as the lines of a CSV file."""
     try:
         import openpyxl  # type: ignore[import-untyped]
     except ImportError:
@@ -223,11 +211,8 @@ def _sheets(path: Path) -> dict[str, list[Row]]:
                 sheet.reset_dimensions()  # some writers state too few rows
                 rows = [[_cell_text(c.value, c.number_format) for c in row] for row in sheet.rows]
                 width = max(map(len, rows), default=0)
-                sheets[sheet.title] = [
-                    Row(index + 1, cells + [""] * (width - len(cells)))
-                    for index, cells in enumerate(rows)
-                    if any(cells)
-                ]
+                padded = (row + [""] * (width - len(row)) if any(row) else [] for row in rows)
+                sheets[sheet.title] = [",".join(row) for row in padded]
     except Exception as error:  # zip, zlib and XML errors share no narrower base
         raise ValueError(
             f"The archive is damaged, cut short or not an xlsx workbook ({error}). Copy it again, "
@@ -236,18 +221,13 @@ def _sheets(path: Path) -> dict[str, list[Row]]:
     return sheets
 
 
-def _number_text(number: float) -> str:
-    """Spell a number with an exponent, which shows that its point is a decimal point."""
-    return repr(number) if re.search("[en]", repr(number)) else f"{number!r}e0"
-
-
 def _cell_text(cell: object, number_format: str | None) -> str:
+    """Write a cell for CSV. An exponent shows that the point of a float is a decimal point."""
     # A percent sign in the format multiplies by 100, unless it is quoted or escaped.
     is_percentage = "%" in _QUOTED.sub("", number_format or "")
     if is_percentage and isinstance(cell, int | float) and not isinstance(cell, bool):
-        return _number_text(float(f"{100 * cell:.15g}")) + "%"
+        return f"{100 * cell:.14e}%"
     if isinstance(cell, float):
-        return _number_text(cell)
-    if isinstance(cell, dt.datetime | dt.time):
-        return cell.isoformat()
-    return "" if cell is None else str(cell)
+        return f"{cell:.16e}"
+    text = cell.isoformat() if isinstance(cell, dt.datetime | dt.time) else str(cell)
+    return "" if cell is None else '"' + " ".join(text.replace('"', '""').splitlines()) + '"'

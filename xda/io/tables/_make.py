@@ -21,6 +21,7 @@ from xda.io.tables._columns import (
     from_frame,
     require_name,
 )
+from xda.io.tables._dates import DateReader
 from xda.io.tables._period_columns import add_periods, find_periods
 from xda.io.tables._point_dataset import add_correlation, add_predicted, point_dataset
 from xda.io.tables._qualifiers import check_one_quantity, warn_of_flags
@@ -134,7 +135,9 @@ def make_observations(
         columns["error_block"] = block
 
     names = [column.name for column in columns.values()]
-    finder = PositionFinder(table, names, coordinate_units or {}, time_format, calendar)
+    finder = PositionFinder(
+        table, names, coordinate_units or {}, DateReader(table, time_format, calendar)
+    )
     periods = find_periods(finder, observed, time_bounds, cell_method)
     positions, used = finder.find(coords)
     if periods and "time" not in positions:
@@ -218,7 +221,8 @@ def _words(table: Table, keyword: str, given: object, observed: Column) -> Colum
             column = named
         else:
             column = Column(keyword, np.asarray(given), {})
-    if column.values.size and keyword == "variable" and column.values.dtype.kind not in "OUST":
+    is_text = column.values.dtype.kind in "OUST" or table.is_file or not column.values.size
+    if keyword == "variable" and not is_text:
         raise ValueError("variable holds numbers. Give the state variable's name, as text.")
     return column._replace(values=as_text(column.values))
 
@@ -244,7 +248,7 @@ def _variable(table: Table, variable: object, observed: Column) -> Column:
 def _units(table: Table, units: object, observed: Column) -> Column | None:
     column = table.get("units") or table.get("unit")
     if column is not None:
-        column = column._replace(values=as_text(table.natural(column)))
+        column = column._replace(values=as_text(column.values))
     elif (attribute := units_of(observed)) is not None:
         column = Column("units", np.asarray(attribute), {})
     if units is None:

@@ -66,7 +66,7 @@ def find_periods(
         column = Column("cell_method", np.asarray(method), {})
     else:
         column = table.resolve("cell_method", method)
-        column = column._replace(values=as_text(table.natural(column)))
+        column = column._replace(values=as_text(column.values))
         finder.used.add(column.name)
     if not is_lazy(column.values) and (wrong := set(np.ravel(column.values)) - {*_METHODS, ""}):
         raise ValueError(f'cell_method has {listed(map(str, wrong))}. Give "mean" or "sum".')

@@ -60,7 +60,7 @@ def point_dataset(
     for label, column in table.columns.items():
         if label in used or label.lower() in columns:
             continue
-        values = table.natural(column)
+        values = column.values
         if values.dtype.kind == "O" and not is_lazy(values):
             values = _storable(values)
         name = _legal_name(split_units(label)[0], taken)
@@ -86,7 +86,7 @@ def _with_meaning(table: Table, columns: dict[str, Column]) -> dict[str, Column]
     meaning = {}
     for key, word in words.items():
         if (own := table.columns.get(key)) is not None:
-            meaning[key] = own._replace(values=as_text(table.natural(own)))
+            meaning[key] = own._replace(values=as_text(own.values))
         elif word:
             meaning[key] = Column(key, np.asarray(word), {})
     return columns | meaning

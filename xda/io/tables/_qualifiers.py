@@ -6,7 +6,8 @@ import pandas as pd
 
 from xda._arrays import as_text
 from xda._messages import listed, warn
-from xda.io.tables._columns import MISSING, Column, Table, plain_name
+from xda.io.tables._columns import Column, Table, plain_name
+from xda.io.tables._numbers import MISSING
 
 _QUANTITY = re.compile(
     r"(element|elem|param(eter)?|quantity|var(iable)?|characteristic|data_?type|pollutant|analyte"

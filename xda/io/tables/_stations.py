@@ -6,7 +6,7 @@ import pandas as pd
 from xda._arrays import as_text
 from xda._messages import listed, suggestion, warn
 from xda.io.tables._column_roles import column_role
-from xda.io.tables._columns import Table
+from xda.io.tables._columns import Table, spelled
 from xda.io.tables._degrees import is_written_out
 
 
@@ -21,7 +21,7 @@ def with_stations(reports: Table, stations: Table) -> Table:
         )
     if shared := [n for n in stations.columns if n != key.name and reports.get(n) and _is_place(n)]:
         raise ValueError(f"Both the reports and stations= have {listed(shared)}. Keep one.")
-    known, named = pd.Index(as_text(key.values)), as_text(own.values)
+    known, named = pd.Index(spelled(key.values)), spelled(own.values)
     if not known.is_unique:
         raise ValueError(
             f"stations= lists {listed(known[known.duplicated()].unique())} more than once. "
@@ -39,10 +39,10 @@ def with_stations(reports: Table, stations: Table) -> Table:
         if not reports.get(name):
             is_plain = _is_place(name) and not is_written_out(stations, column)
             role = column_role(name, {})[0]
-            values = stations.numbers(column, role) if is_plain else stations.natural(column)
+            values = stations.numbers(column, role) if is_plain else column.values
             is_number = values.dtype.kind in "fiub"
             values = np.append(values, np.nan) if is_number else np.append(as_text(values), "")
-            joined.columns[name] = column._replace(values=values[index])
+            joined.columns[name] = column._replace(values=values[index], is_raw=False)
     joined.from_stations = frozenset(joined.columns.keys() - reports.columns.keys())
     return joined
 

@@ -1,243 +1,323 @@
-"""A time that is spread over columns: date or year and day, time of day, AM or PM, and zone."""
+"""The time of each row, put together from its columns: a date, a time of day and a zone."""
 
 import re
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from xda._arrays import as_text, is_lazy
+from xda._arrays import Array, is_lazy
 from xda._messages import warn
-from xda.io.tables._columns import Column, plain_name
-from xda.io.tables._date_text import split_date
-from xda.io.tables._dates import FIELDS, resemble_dates, spelled, stated_zone
-from xda.io.tables._zones import is_zone
-from xda.quantities._units import conversion
+from xda.io.tables._columns import Column, plain_name, spelled
+from xda.io.tables._dates import CLOCK, DateReader, WrittenTimes, match_date, seconds_of
+from xda.io.tables._zones import LOCAL, in_utc, is_utc, is_zone, stated_zone, zones_in
 
-_NAMES = {
-    "year": r"year|yr|yyyy|yy",
-    "month": r"month|mon|mo|mm",
-    "day": r"day|dy|dd|da|day_?of_?month",
-    "day_of_year": r"doy|day_?of_?(the_)?year|y(ear)?_?day|j(ulian)?_?day|ddd",
-    "hour": r"hours?|hrs?|hh|hour_?of_?day",
-    "minute": r"minutes?|mins?|mn|mi|mm",
-    "second": r"seconds?|secs?|ss",
-    "clock": r"time|hh:?mm(:?ss)?|hr_?mn|hour_?min(ute)?|time_?of_?day|utc|gmt",
-    "half": r"a\.?m\.?[/_]?p\.?m\.?|meridiem",
-    "zone": r"tz(_?(cd|code|name|offset))?|time_?zone(_?(code|name|offset))?"
-    r"|(utc|gmt)_?(offset|diff)(_?(h|hours|minutes|seconds))?|offset_?(from_)?(utc|gmt)",
+#: The full names of the columns that hold one field of a time each.
+FIELDS = ("year", "month", "day", "hour", "minute", "second")
+# The names of each part. Under a short name, such as "min" or "hr", its numbers must also fit.
+_PARTS: dict[str, tuple[str, float, float]] = {
+    "year": (r"year|yr|yyyy|yy", 1000, 9999),
+    "month": (r"month|mon|mo|mm", 1, 12),
+    "day": (r"day|dy|dd|da|day_?of_?month", 1, 31),
+    "day_of_year": (r"doy|day_?of_?(the_)?year|y(ear)?_?day|j(ulian)?_?day|ddd", 0, 367),
+    "clock": (
+        r"((obs|observation|report|sample|local|utc)_?)?time|hours?|hrs?|hh|hh:?mm(:?ss)?|hr_?mn"
+        r"|hour_?min(ute)?|(time|hour)_?of_?day|utc|gmt",
+        0,
+        24,
+    ),
+    "minute": (r"minutes?|mins?|mn|mi|mm", 0, 59),
+    "second": (r"seconds?|secs?|ss", 0, 61),
+    "half": (r"a\.?m\.?[/_]?p\.?m\.?|meridiem", 0, 0),
+    "zone": (
+        r"tz(_?(cd|code|name|offset))?|time_?zone(_?(code|name|offset))?"
+        r"|(utc|gmt)_?(offset|diff)(_?(h|hours|minutes|seconds))?|offset_?(from_)?(utc|gmt)",
+        0,
+        0,
+    ),
 }
-# Under a short name, such as "min" or "hr", a column is part of the time only within these limits.
-_LIMITS = {
-    "year": (1000, 9999),
-    "month": (1, 12),
-    "day": (1, 31),
-    "day_of_year": (0, 367),
-    "hour": (0, 24),
-    "minute": (0, 59),
-    "second": (0, 61),
-    "clock": (0, 240000),
-}
-_JOINTS = {"month": "-", "day": "-", "day_of_year": "-", "minute": ":", "second": ":"}
+_OF_THE_DAY = ("year", "month", "day", "day_of_year")
 
-#: The columns of one time, by the field that each holds. "date" is a whole date.
-TimeParts = dict[str, Column]
-Text = NDArray[np.object_]
+#: The columns of one time, by the part that each holds. "date" is a whole date.
+Parts = dict[str, Column]
 
 
-def _is_named(field: str, name: str) -> bool:
-    """Tell whether a name is that of a field. A time of day may end in its zone: "hour_UTC"."""
+@dataclass
+class TimeFinder:
+    """Reads times, and takes the columns that complete them out of ``free``.
+
+    ``given_units`` is the time's entry in ``coordinate_units``: an origin or a zone.
+    """
+
+    dates: DateReader
+    given_units: str
+    free: list[Column] = field(default_factory=list)
+
+    def days(self) -> Parts:
+        """Find the columns of the year, month and day, or of the year and its day."""
+        found = {part: self._named(part) for part in _OF_THE_DAY}
+        needed = _OF_THE_DAY[:3] if found["month"] and found["day"] else ("year", "day_of_year")
+        parts = {part: column for part in needed if (column := found[part])}
+        return parts if len(parts) == len(needed) else {}
+
+    def listed(self, columns: Sequence[Column]) -> Parts:
+        """Tell the part of each column that the user listed, by its name or else by its place."""
+        has_year = any(_is_named("year", c.name) for c in columns) and len(columns) > 1
+        has_year |= len(columns) > 2 and _fits("year", columns[0])
+        parts = {} if has_year else {"date": columns[0]}
+        for column in columns[len(parts) :]:
+            left = [part for part in _PARTS if part not in parts]
+            if parts.keys() & {"date", "day_of_year"} or {*_OF_THE_DAY[:3]} <= parts.keys():
+                left = [part for part in left if part not in _OF_THE_DAY]
+            first = _first(column)
+            if not re.search(r"^\d", first) and not _fits("month", column):
+                left.sort(key=lambda part: part != ("half" if _halves(first) else "zone"))
+            if not left:
+                raise ValueError(f"time= lists {column.name!r}, which is no part of a time.")
+            parts[next((part for part in left if _is_named(part, column.name)), left[0])] = column
+        return parts
+
+    def read(self, parts: Parts, is_complete: bool = False) -> Column:
+        """Return the times in UTC. Unless ``is_complete``, look for a time of day as well."""
+        parts, pattern = dict(parts), self.dates.pattern
+        self._use(parts)
+        day = self._joined({p: c for p, c in parts.items() if p in ("date", *_OF_THE_DAY)})
+        if pattern and day.values.dtype.kind != "M" and not self.dates.by_pattern(_first(day)):
+            # The user's pattern reads all the columns together.
+            self._add_clock(parts, is_complete)
+            own = {"zone": "%z", "half": "%p"}
+            read = {p: c for p, c in parts.items() if own.get(p, "%") in pattern.lower()}
+            day, rest = self._joined(read), {p: parts[p] for p in parts if p not in read}
+            written = self.dates.read(day)
+        else:
+            written = self.dates.read(day)
+            if written.are_dates and _at_midnight(written.times):
+                # Beside a valid time, an "hour" is a lead time.
+                self._add_clock(parts, is_complete or plain_name(day.name) == "valid_time")
+            rest = parts
+        if not written.are_dates:
+            return day._replace(values=written.times)
+        written = self._with_clock(written, rest)
+        labels = [parts[part] for part in ("clock", "date") if part in parts]
+        stated = next(filter(None, map(stated_zone, labels)), "")
+        if self.given_units and " since " not in self.given_units.lower():
+            stated = self.given_units
+        written = self._with_zones(written, rest, stated, [part.name for part in parts.values()])
+        if not stated and any(LOCAL.search(column.name) for column in labels):
+            warn(f"{day.name!r} seems to hold local times, which are read as UTC.")
+        times = in_utc(self.dates.table, day, *written[:2], stated, stated == self.given_units)
+        return day._replace(values=times)
+
+    def _use(self, parts: Parts) -> None:
+        names = {column.name for column in parts.values()}
+        self.free = [column for column in self.free if column.name not in names]
+
+    def _named(self, part: str) -> Column | None:
+        """Return the free column of a part. The full name is preferred."""
+        names = {plain_name(column.name) for column in self.free}
+        # Beside "max", "min" is a minimum. Without minutes, "hours" is as often a duration.
+        others = {"min"} if "max" in names else set()
+        if not any(_is_named("minute", name) for name in names - others):
+            others |= {"hours", "hrs"}
+        named = [
+            column
+            for column in self.free
+            if _is_named(part, column.name) and plain_name(column.name) not in others
+            if plain_name(column.name) in FIELDS or _fits(part, column)
+        ]
+        return min(named, key=lambda c: plain_name(c.name) not in (*FIELDS, "time"), default=None)
+
+    def _take(self, parts: Parts, part: str) -> bool:
+        if part not in parts and (column := self._named(part)):
+            parts[part] = column
+            self._use(parts)
+        return part in parts
+
+    def _add_clock(self, parts: Parts, is_complete: bool) -> None:
+        """Add the time of day, and the fields that it lacks: 06 takes minutes, 06:30 seconds."""
+        if is_complete:
+            return
+        if not self._take(parts, "clock"):
+            words = r"(\w+_)?(time|hour|(uhr)?zeit|heure|hora|ora|tijd)(_local|_lst)?"
+            for column in self.free:
+                if re.fullmatch(words, plain_name(column.name)) and ":" in _first(column)[:3]:
+                    names = [part.name for part in (*parts.values(), column)]
+                    warn(f"The times are read as midnight. To use the hour, pass time={names!r}.")
+            return
+        digits = len(re.sub(r"\D", "", _first(_clock_text(parts["clock"]))))
+        if digits <= 4 and (digits > 2 or self._take(parts, "minute")):
+            self._take(parts, "second")
+
+    def _joined(self, parts: Parts) -> Column:
+        """Join parts into one column of text, which is blank where any of them is."""
+        given = {"units": self.given_units} if self.given_units else {}
+        if len(parts) == 1:
+            (column,) = parts.values()
+            return column._replace(attrs={**column.attrs, **given})
+        if not self.dates.pattern:
+            parts = {part: parts[part] for part in _OF_THE_DAY if part in parts}
+        text, missing = np.array("", object), np.array(False)
+        for index, (part, column) in enumerate(parts.items()):
+            values = (_clock_text(column) if part == "clock" else column).values
+            if part == "day_of_year" and values.dtype.kind == "f":
+                values = np.floor(values)
+            cells = spelled(values, 3 if part == "day_of_year" else 2)
+            joint = "-" if part in _OF_THE_DAY else ":" if part in FIELDS else " "
+            if self.dates.pattern and plain_name(column.name) not in FIELDS:
+                joint = " "
+            text, missing = text + joint * bool(index) + cells, missing | (cells == "")
+        name = " + ".join(column.name for column in parts.values())
+        return Column(name, np.where(missing, "", text), given)
+
+    def _with_clock(self, written: WrittenTimes, parts: Parts) -> WrittenTimes:
+        """Add the time of day, from each part that gives some of it."""
+        table, times, seconds = self.dates.table, written.times, np.zeros(())
+        if "clock" in parts:
+            seconds, zones = self._clock(parts["clock"])
+            written = WrittenTimes(times, zones)
+        if "day_of_year" in parts and (fraction := table.parse(parts["day_of_year"]) % 1).any():
+            seconds = seconds + np.round(86400 * np.nan_to_num(fraction))
+            written = written._replace(has_clock=bool(np.nansum(seconds)) or "clock" in parts)
+        for part, length in (("minute", 60), ("second", 1)):
+            if part in parts:
+                numbers = table.parse(parts[part])
+                for row in np.flatnonzero((numbers < 0) | (numbers > _PARTS[part][2])):
+                    table.fail(parts[part], row, f"which is no {part} of a time.")
+                seconds = seconds + length * numbers
+        times = shifted(times, seconds)
+        if written.has_clock and times.dtype.kind == "M" and self._take(parts, "half"):
+            cells = spelled(parts["half"].values)
+            is_pm = np.vectorize(lambda cell: {"a": 0, "p": 1}.get(_halves(cell), np.nan), "d")(
+                cells
+            )
+            hours = (times - times.astype("M8[D]")) / np.timedelta64(1, "h")
+            for row in np.flatnonzero((is_pm == 0) & (hours >= 13)):
+                table.fail(parts["half"], row, "beside an hour of the afternoon.")
+            times = shifted(times, 43200 * (is_pm - (hours >= 12)))
+        return written._replace(times=times)
+
+    def _clock(self, column: Column) -> tuple[NDArray[np.float64], NDArray[np.object_]]:
+        """Return the seconds since midnight, and the zone that each cell states."""
+        table, values, no_zone = self.dates.table, column.values, np.array("", object)
+        if values.dtype.kind == "m":
+            return values / np.timedelta64(1, "s"), no_zone
+        if _is_decimal(column):
+            hours = table.parse(column)
+            hundredths = np.round(100 * np.nan_to_num(hours % 1), 6)
+            if (hundredths < 60).all() and (hundredths % 5 == 0).all():
+                for row in np.flatnonzero(hundredths % 25):
+                    problem = "which may be decimal hours or hours and minutes. Write it as 06:30."
+                    table.fail(column, row, problem)
+            for row in np.flatnonzero((hours < 0) | (hours > 24)):
+                table.fail(column, row, "which is not a time of day.")
+            return np.round(3600 * hours), no_zone
+        codes, distinct = pd.factorize(_clock_text(column).values.ravel())
+        seconds, zones = np.full(len(distinct), np.nan), np.full(len(distinct), "", object)
+        for index in np.flatnonzero(distinct != ""):
+            match = CLOCK.fullmatch(distinct[index])
+            if match is None or (found := seconds_of(match)) is None:
+                table.fail(column, np.argmax(codes == index), "which is not a time of day.")
+            seconds[index], zones[index] = found, match["zone"] or ""
+        return seconds[codes].reshape(values.shape), zones[codes].reshape(values.shape)
+
+    def _with_zones(
+        self, written: WrittenTimes, parts: Parts, stated: str, names: list[str]
+    ) -> WrittenTimes:
+        """Give the zone from a column to the times that state none themselves."""
+        lacking = (written.zones == "") & pd.notna(written.times)
+        if "zone" not in parts:
+            # Beside days, or times that are in UTC, a zone only describes the station.
+            zone = self._named("zone")
+            if zone is None or not written.has_clock or is_utc(stated) or not lacking.any():
+                return written
+            if zone.name in self.dates.table.from_stations:
+                if not stated:
+                    warn(f"The times are read as UTC. Pass time={[*names, zone.name]!r}.")
+                return written
+            self._take(parts, "zone")
+        zones = np.where(lacking, zones_in(parts["zone"]), written.zones)
+        unknown = np.where(lacking & (zones == ""), np.nan, 0)  # a blank leaves the time unknown
+        return WrittenTimes(shifted(written.times, unknown), zones)
+
+
+def shifted(times: Array, seconds: NDArray[np.float64]) -> Array:
+    """Add seconds to dates of any calendar. Where either is missing, so is the result."""
+    if not seconds.any():
+        return times
+    steps = np.round(1e6 * seconds).astype("m8[us]")
+    if times.dtype.kind == "M":
+        return np.asarray(times + steps)
+    times, steps = np.broadcast_arrays(times, steps)
+    known, result = pd.notna(times) & pd.notna(steps), np.full(times.shape, None)
+    result[known] = times[known] + steps[known].astype(object)
+    return result
+
+
+def _at_midnight(times: Array) -> bool:
+    known = times[pd.notna(times)]
+    if times.dtype.kind == "M":
+        return bool((known == known.astype("M8[D]")).all())
+    return not any(date.hour or date.minute or date.second for date in known)
+
+
+def _is_named(part: str, name: str) -> bool:
+    """Tell whether a name is that of a part. A time of day may end in its zone: "hour_UTC"."""
     stem, _, last = plain_name(name).rpartition("_")
-    has_zone = last in ("local", "lst") or (
-        is_zone(last) and stated_zone(Column(name, np.empty(0), {}))
-    )
-    is_shortened = field in ("hour", "clock") and stem and has_zone
-    return bool(re.fullmatch(_NAMES[field], stem if is_shortened else plain_name(name)))
+    is_shortened = part == "clock" and stem and (is_zone(last) or LOCAL.fullmatch(last))
+    return bool(re.fullmatch(_PARTS[part][0], stem if is_shortened else plain_name(name)))
 
 
-def may_be_part(name: str) -> bool:
-    """Tell whether a column has the name of any part of a time."""
-    return any(_is_named(field, name) for field in _NAMES)
-
-
-def _fits(field: str, column: Column) -> bool:
-    """Tell whether the values of a column are possible for a field, such as 1 to 12 for a month."""
-    if plain_name(column.name) in FIELDS or field not in _LIMITS:
-        return True
-    if field in ("hour", "clock") and not re.fullmatch(r"[\d.]*", _first(column)):
-        return is_clock(column)
+def _fits(part: str, column: Column) -> bool:
+    """Tell whether the values of a column are possible for a part, such as 1 to 12 for a month."""
+    _, low, high = _PARTS[part]
+    if low == high or (part == "clock" and not _is_decimal(column)):
+        return low == high or is_clock(column)
     cells = [cell for cell in pd.unique(spelled(column.values).ravel()) if cell]
-    if field == "month" and cells and all(split_date(f"1 {cell} 2000") for cell in cells):
+    if part == "month" and cells and all(match_date(f"1 {cell} 2000") for cell in cells):
         return True
     numbers = pd.to_numeric(np.array(cells, object), errors="coerce")
-    low, high = _LIMITS[field]
-    if field == "hour" and len(cells) and (numbers % 100 < 60).all() and (numbers > 100).any():
-        high = 2400  # hours and minutes, as in 1830
-    is_whole = field in ("day_of_year", "hour", "second") or (numbers % 1 == 0).all()
+    is_whole = part in ("day_of_year", "clock", "second") or (numbers % 1 == 0).all()
     return bool(cells and is_whole and ((numbers >= low) & (numbers <= high)).all())
 
 
-def _take(field: str, free: list[Column]) -> Column | None:
-    """Remove from ``free`` the column of a field, and return it. The full name is preferred."""
-    named = [c for c in free if _is_named(field, c.name) and _fits(field, c)]
-    best = min(named, key=lambda column: plain_name(column.name) != field, default=None)
-    free[:] = [column for column in free if column is not best]
-    return best
+def _is_decimal(column: Column) -> bool:
+    if column.values.dtype.kind == "f":
+        return bool((column.values % 1 > 0).any())
+    return bool(re.fullmatch(r"\d+\.\d+", _first(column)))
 
 
-def find_parts(date: Column | None, clock: Column | None, others: Sequence[Column]) -> TimeParts:
-    """Complete a date and a time of day from the other columns. Without a date, return none."""
-    free = list(others)
-    if date is not None:
-        parts = {"date": date}
-        if not holds_dates(date):
-            return parts
-    else:
-        found = {field: _take(field, free) for field in ("year", "month", "day", "day_of_year")}
-        fields = FIELDS[:3] if found["month"] and found["day"] else ("year", "day_of_year")
-        parts = {field: column for field in fields if (column := found[field])}
-        if len(parts) < len(fields):
-            return {}
-    if date is None or not has_clock(date):
-        if not any(_is_named("minute", column.name) for column in free):
-            # By itself, "hours" is as often a duration, such as that of sunshine.
-            free = [column for column in free if plain_name(column.name) not in ("hours", "hrs")]
-        hour = None if clock else _take("hour", free)
-        if first := clock or hour or _take("clock", free):
-            parts["hour" if hour else "clock"] = first
-            # A time of day takes the fields that it lacks: 06 takes minutes, and 06:30 seconds.
-            digits = max(map(len, _cells("clock", first).ravel()[:1000]), default=0)
-            for field in FIELDS[4 if digits <= 2 else 5 if digits <= 5 else 6 :]:
-                if (column := _take(field, free)) is None:
-                    break
-                parts[field] = column
-    return with_qualifiers(parts, free)
+def _clock_text(column: Column) -> Column:
+    """Spell times of day with the zeros that numbers have lost: 600 is 06:00, and 6 is 06."""
+    cells = spelled(column.values)
+    width = max((len(cell) for cell in pd.unique(cells.ravel()) if cell.isdigit()), default=0)
+    if width and re.search(r"hh:?mm|hr_?mn", column.name.lower()):
+        width = max(width, 4)
+    return column._replace(values=spelled(cells, width + width % 2))
 
 
-def with_qualifiers(parts: TimeParts, others: Sequence[Column]) -> TimeParts:
-    """Add the columns of AM or PM and of the zone, where the time has a time of day."""
-    date, free = parts.get("date"), list(others)
-    if len(parts.keys() - {"date", "year", "month", "day", "day_of_year"}) == 0 and not (
-        date is not None and holds_dates(date) and has_clock(date, at_midnight=True)
-    ):
-        return parts
-    found = {field: _take(field, free) for field in ("half", "zone") if field not in parts}
-    return parts | {field: column for field, column in found.items() if column}
-
-
-def listed_parts(columns: Sequence[Column]) -> TimeParts:
-    """Tell the field of each column that the user listed, by its name or else by its place."""
-    parts: TimeParts = {}
-    for index, column in enumerate(columns):
-        order = [field for field in _NAMES if field not in parts]
-        if "date" in parts or "day" in parts or "day_of_year" in parts:
-            order = [field for field in order if field not in list(_NAMES)[:4]]
-        field = next((field for field in order if _is_named(field, column.name)), None)
-        if index == 0 and field not in ("year", "month", "day", "day_of_year"):
-            is_year = len(columns) > 2 and _fits("year", column)
-            field = "year" if is_year else "date"
-        elif index == 0 and holds_dates(column):
-            field = "date"
-        elif field is None and "year" in parts and column.values.dtype.kind in "fiu":
-            following = [f for f in FIELDS if f in order and not ("clock" in parts and f == "hour")]
-            field = following[0] if following else None
-        parts[field or ("clock" if "clock" in order and is_clock(column) else str(index))] = column
-    return parts
-
-
-def warn_of_unused(parts: TimeParts, others: Collection[Column]) -> None:
-    """Point out a column that seems to hold the time of day of dates that have none."""
-    date = parts.get("date")
-    if parts.keys() & {"hour", "clock"} or (date and (not holds_dates(date) or has_clock(date))):
-        return
-    for column in others:
-        by_name = any(_is_named(f, column.name) and _fits(f, column) for f in ("hour", "clock"))
-        words = r"(\w+_)?(time|hour|(uhr)?zeit|heure|hora|ora|tijd)(_local|_lst)?"
-        if by_name or (re.fullmatch(words, plain_name(column.name)) and ":" in _first(column)[:3]):
-            names = [part.name for part in parts.values()]
-            warn(
-                f"The times are read as midnight, though {column.name!r} seems to hold the time "
-                f"of day. To use it, pass time={[*names, column.name]!r}."
-            )
-            return
-
-
-def joined(parts: TimeParts, in_given_order: bool) -> Column:
-    """Join the parts, but for the zone, into one column of text.
-
-    They are put in the order of ISO 8601, unless the user's own pattern is to read them.
-    """
-    parts = {field: column for field, column in parts.items() if field != "zone"}
-    if len(parts) == 1:
-        return next(iter(parts.values()))
-    if not in_given_order:
-        order = ["date", *list(_NAMES)[:4], "clock", *FIELDS[3:], "half"]
-        parts = {field: parts[field] for field in (*order, *parts) if field in parts}
-    text, missing = np.array("", dtype=object), np.array(False)
-    for index, (field, column) in enumerate(parts.items()):
-        cells = _cells(field, column)
-        if field == "date" and "half" in parts and len(parts) == 2:
-            cells = as_text(column.values).astype(object)
-        joint = _JOINTS.get(field, " ")
-        if in_given_order and plain_name(column.name) not in FIELDS:
-            joint = " "
-        text, missing = text + (joint if index else "") + cells, missing | (cells == "")
-    stated = [stated_zone(c) for f, c in parts.items() if f in ("date", "clock", "hour")]
-    zones = [zone for zone in stated if zone and not conversion(zone, "s")]
-    name = " + ".join(column.name for column in parts.values())
-    return Column(name, np.where(missing, "", text), {"units": zones[-1]} if zones else {})
-
-
-def _cells(field: str, column: Column) -> Text:
-    """Spell one part with the leading zeros that numbers have lost."""
-    values = column.values
-    if values.dtype.kind in "OU" and field == "hour" and re.fullmatch(r"\d+\.\d+", _first(column)):
-        values = np.asarray(pd.to_numeric(values.ravel())).reshape(values.shape)
-    if values.dtype.kind not in "fiu" or field in ("date", "year"):
-        return spelled(values, 3 if field == "day_of_year" else 2 if field in FIELDS[1:] else 0)
-    fraction = np.nan_to_num(values % 1)
-    if field == "second" and fraction.any():
-        return np.where(np.isnan(values), "", np.char.mod("%09.6f", values)).astype(object)
-    if field == "hour" and fraction.any():
-        hundredths = np.round(100 * fraction, 6)
-        if (hundredths < 60).all() and (hundredths % 5 == 0).all() and (hundredths % 25).any():
-            raise ValueError(
-                f"{column.name!r} holds {values[hundredths % 25 > 0][0]:.2f}, which may be "
-                "decimal hours or hours and minutes. Write it as in 06:30."
-            )
-        return _clock(3600 * values)
-    if field == "day_of_year":
-        days = spelled(np.floor(values), 3)
-        return (
-            np.where(days == "", "", days + " " + _clock(86400 * fraction))
-            if fraction.any()
-            else days
-        )
-    if field in _JOINTS:
-        return spelled(values, 2)
-    # 600 is 06:00 with its zero lost, while a column that stays below 25 holds hours.
-    largest = np.nanmax(values, initial=0)
-    is_hours = largest <= 24 and not re.search(r"hh:?mm|hr_?mn", column.name.lower())
-    return spelled(values, 2 if is_hours else 4 if largest <= 2400 else 6)
-
-
-def _clock(seconds: NDArray[np.floating]) -> Text:
-    codes, distinct = pd.factorize(np.round(seconds).ravel())
-    texts = [f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:02.0f}" for s in distinct]
-    return np.array([*texts, ""], dtype=object)[codes].reshape(seconds.shape)
+def _halves(cell: str) -> str:
+    """Return "a" for AM, "p" for PM, and otherwise ""."""
+    return cell[0].lower() if re.fullmatch(r"(?i)[ap]\.?(m\.?)?", cell) else ""
 
 
 def _first(column: Column) -> str:
     if is_lazy(column.values):
         return ""
-    return next(filter(None, spelled(column.values.ravel()[:1000]).tolist()), "")
+    return next(filter(None, spelled(pd.unique(column.values.ravel())[:20])), "")
 
 
 def is_clock(column: Column) -> bool:
     """Tell whether a column holds times of day."""
-    pattern = r"\d{1,6}z?|\d\d?([:h]\d\d.*| ?[ap]\.?m\.?)"
-    return column.values.dtype.kind != "M" and bool(re.fullmatch(pattern, _first(column).lower()))
+    if column.values.dtype.kind in "Mm" or is_lazy(column.values):
+        return column.values.dtype.kind == "m"
+    if _is_decimal(column):
+        return _fits("clock", column)
+    if not CLOCK.fullmatch(_first(column).zfill(6 * _first(column).isdigit())):
+        return False
+    matches = map(CLOCK.fullmatch, filter(None, pd.unique(_clock_text(column).values.ravel())))
+    return ":" in _first(column) or all(m and seconds_of(m) is not None for m in matches)
 
 
 def looks_like_dates(column: Column) -> bool:
@@ -245,27 +325,4 @@ def looks_like_dates(column: Column) -> bool:
     if column.values.dtype.kind not in "OU":
         return column.values.dtype.kind == "M"
     first = _first(column)
-    return bool(re.search(r"[^\d-]|-.*-", first)) and split_date(first) is not None
-
-
-def holds_dates(column: Column) -> bool:
-    """Tell whether a column of times holds days of the calendar, and not counts from an origin."""
-    if is_lazy(column.values) or " since " in str(column.attrs.get("units", "")).lower():
-        return False
-    if column.values.dtype.kind in "fiu" and "date" not in column.name.lower():
-        known = column.values[np.isfinite(column.values)]
-        return bool(known.size) and resemble_dates(known)
-    return column.values.dtype.kind != "m"
-
-
-def has_clock(column: Column, at_midnight: bool = False) -> bool:
-    """Tell whether dates have times of day. Midnight counts only if ``at_midnight``."""
-    is_written = at_midnight and column.values.dtype.kind in "OU"
-    values = pd.unique(column.values.ravel())
-    if values.dtype.kind == "M":
-        return bool((values != values.astype("M8[D]"))[~np.isnat(values)].any())
-    return any(
-        re.search(r":|\d{9}|\dT\d", text)
-        or ((cell := split_date(text)) and cell.seconds is not None)
-        for text in (as_text(values) if is_written else spelled(values))
-    )
+    return bool(re.search(r"[^\d-]|-.*-", first)) and match_date(first) is not None

@@ -10,12 +10,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from xda._arrays import as_text
+from xda._arrays import Array, as_text
 from xda._messages import warn
-from xda.io.tables._columns import MISSING, Column, plain_name
+from xda.io.tables._columns import Column, Table, plain_name, split_units
+from xda.io.tables._numbers import MISSING
+from xda.quantities._units import is_convertible
 
 #: The pattern of a zone's offset, such as ``+02``, ``-0500`` or ``UTC+5:30``.
 OFFSET = r"(?:z|utc?|gmt)?\s*([-+−])([01]?\d)(?::?([0-5]\d))?"
+#: The words of a label which say that its times are local.
+LOCAL = re.compile(r"(?i)(?<![a-z])(local|lst|lt)(?![a-z])")
 _UTC = ("Z", "UT", "UTC", "GMT", "ZULU")
 _FIX = "coordinate_units={'time': 'Europe/Dublin'} or {'time': 'UTC+01:00'}"
 
@@ -103,6 +107,20 @@ def _exact(name: str) -> dt.tzinfo | None:
     return None
 
 
+def stated_zone(column: Column) -> str:
+    """Return the zone in a column's units or at the end of its name, as in "time_UTC"."""
+    units = str(column.attrs.get("units", "")).strip()
+    if is_zone(units):
+        return units
+    if re.search(r"(?i)yy|hh|^iso", units):  # a description of the format, perhaps with a zone
+        units = next((w for w in re.split(r"[\s,;]+", units) if is_zone(w) or LOCAL.match(w)), "")
+    elif re.fullmatch(r"(?i)date|ts|.* since .*", units) or is_convertible(units, "s"):
+        units = ""  # "TS" is a logger's "time stamp"
+    words = re.split(r"[\s_]+", split_units(column.name)[0])
+    named = (w for w in words if w.lower() in ("utc", "gmt") or (w.isupper() and is_zone(w)))
+    return units or next(named, "")
+
+
 def zones_in(column: Column) -> NDArray[np.object_]:
     """Return the zones in a column, with plain numbers such as -5 or 5.5 written as offsets."""
     codes, distinct = pd.factorize(as_text(column.values).ravel().astype(object))
@@ -135,7 +153,7 @@ def _offset_of_number(column: Column, number: float) -> str:
     return offsets[0]
 
 
-def zone_of_cell(name: str, neighbours: Collection[str], given: str) -> dt.tzinfo:
+def zone_of_cell(name: str, neighbours: Collection[str] = (), given: str = "") -> dt.tzinfo:
     """Return the zone that is written beside a time.
 
     An abbreviation with several meanings is settled by ``given``, the zone of the whole column,
@@ -171,7 +189,7 @@ def zone_of_cell(name: str, neighbours: Collection[str], given: str) -> dt.tzinf
     return dt.timezone(dt.timedelta(hours=meanings[0].hours))
 
 
-def zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) -> dt.tzinfo:
+def _zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) -> dt.tzinfo:
     """Return the zone that a label or a keyword gives to all the times of a column.
 
     People write "CET" both for UTC+1 all year and for the clock in Paris. A label is accepted if
@@ -179,11 +197,11 @@ def zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) -
     """
     if not is_zone(name):
         raise ValueError(f"{name!r} does not tell the offset from UTC. Pass a zone, as in {_FIX}.")
-    zone = zone_of_cell(name, (), "")
+    zone = zone_of_cell(name)
     for hours, place in [] if is_utc(name) else _meanings(name)[:1]:
         _, *abbreviations = _ZONES[place]
         if len(abbreviations) > 1 and abbreviations[0] == name.upper():
-            differs = (to_utc(times, ZoneInfo(place)) != to_utc(times, zone)) & ~np.isnat(times)
+            differs = (_to_utc(times, ZoneInfo(place)) != _to_utc(times, zone)) & ~np.isnat(times)
             if is_keyword or differs.any():
                 raise ValueError(
                     f"{name!r} may be UTC{hours:+g} all year, or the clock in {place} with its "
@@ -192,7 +210,44 @@ def zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) -
     return zone
 
 
-def to_utc(times: NDArray[np.datetime64], zone: dt.tzinfo) -> NDArray[np.datetime64]:
+def in_utc(
+    table: Table, column: Column, times: Array, zones: Array, stated: str, is_keyword: bool
+) -> Array:
+    """Apply each time's own zone, and the ``stated`` one to those that have none."""
+    if times.dtype.kind == "M" and times.dtype != "M8[ns]":
+        times = times.astype("M8[us]")
+        if not ((times < np.datetime64("1678")) | (times > np.datetime64("2262"))).any():
+            times = times.astype("M8[ns]")
+    names = [name for name in pd.unique(zones.ravel()) if not is_utc(name or stated or "UTC")]
+    if not names:
+        return times
+    times, zones = (array.copy() for array in np.broadcast_arrays(times, zones))
+    for name in names:
+        rows = (zones == name) & pd.notna(times)
+        if not rows.any():
+            continue
+        try:
+            ordinary = times[rows] if times.dtype.kind == "M" else np.empty(0, "M8[us]")
+            if name:
+                zone = zone_of_cell(name, names, stated)
+            else:
+                zone = _zone_of_column(stated, ordinary, is_keyword)
+        except ValueError as error:
+            table.fail(column, rows.argmax(), f"and its zone {error}")
+        if times.dtype.kind == "M":
+            times[rows] = _to_utc(ordinary, zone)
+        elif (offset := zone.utcoffset(None)) is not None:
+            times[rows] = times[rows] - offset
+        else:
+            fix = "Pass an offset, as in coordinate_units={'time': 'UTC+01:00'}."
+            table.fail(column, rows.argmax(), f"and a model's calendar has no zone {zone}. {fix}")
+        for row in np.flatnonzero(rows & pd.isna(times)):
+            fix = "Write that time with its offset, as in 01:30+01:00."
+            table.fail(column, row, f"which the clocks in {zone} repeat or skip. {fix}")
+    return times
+
+
+def _to_utc(times: NDArray[np.datetime64], zone: dt.tzinfo) -> NDArray[np.datetime64]:
     """Convert local times. One that is repeated or skipped when the clocks change becomes NaT."""
     if (offset := zone.utcoffset(None)) is not None:
         return times - np.timedelta64(offset)
