@@ -276,14 +276,11 @@ def test_an_operators_result_is_converted_by_its_own_units(name, lazy):
     assert_allclose(result.observations["analysis_mean"], np.array([280, 6.85]) + 4 / 3)
 
 
-@pytest.mark.parametrize("units", ["degC", "W m-2"])
-def test_units_that_arithmetic_left_on_an_operators_result_are_set_aside(units):
-    obs = observe(8.85, units, name="derived")
-    with pytest.warns(UserWarning, match="left over from the state"):
-        analysis = xda.letkf(
-            state(280.0, units="K"), obs, operator=first_point("K", -273.15), localization=None
-        )
-    assert_allclose(analysis["v"].mean("member"), 281)
+@pytest.mark.parametrize(("units", "words"), [("degC", "degC on one side"), ("W m-2", "left over")])
+def test_units_that_arithmetic_left_on_an_operators_result_are_refused(units, words):
+    obs, operator = observe(8.85, units, name="derived"), first_point("K", -273.15)
+    with pytest.raises(ValueError, match=words):
+        xda.letkf(state(280.0, units="K"), obs, operator=operator, localization=None)
 
 
 DIRECTION = {"units": "degree", "standard_name": "wind_from_direction"}

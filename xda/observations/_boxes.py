@@ -31,7 +31,7 @@ class Cut(NamedTuple):
     offset: np.ndarray | float = 0.0
 
 
-class Boxes(NamedTuple):
+class BoxedRows(NamedTuple):
     """The usable rows, box by box. Within a box the best come first, whatever the input's order."""
 
     rows: np.ndarray
@@ -45,7 +45,7 @@ def in_boxes(
     vertical: Size | Sequence[str | float],
     time: Duration,
     by: str | Sequence[str] | None,
-) -> Boxes:
+) -> BoxedRows:
     """Group the rows that have a value, an error and a horizontal position."""
     dataset = observations.dataset
     names = [n for n, c in dataset.coords.items() if c.dims in (("obs",), ()) and n != "obs"]
@@ -73,7 +73,7 @@ def in_boxes(
     box = _numbered([key[rows] for key in (*keys, *(cut.key for cut in cuts))])
     distance = sum((np.nan_to_num(cut.offset) ** 2 for cut in cuts), np.zeros(observations.size))
     order = _sorted(box, [tie[rows] for tie in (observations.error_std, distance.round(9), *ties)])
-    return Boxes(rows[order], np.flatnonzero(np.diff(box[order], prepend=-1)), own)
+    return BoxedRows(rows[order], np.flatnonzero(np.diff(box[order], prepend=-1)), own)
 
 
 def _kinds(observations: Observations) -> list[tuple[np.ndarray, list[str]]]:

@@ -3,25 +3,16 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from xda._arrays import computed
-from xda._messages import listed, warn
-from xda.geometry._axes import Coordinate
+from xda._messages import listed
 from xda.geometry._layout import Field, Layout
-from xda.geometry._parametric import PRESSURE
-from xda.geometry._rotation import UNROTATED, AxisAngles, axis_angles
-from xda.observations._flags import Flag, flags_of
-from xda.observations._locate import locate_in_field
+from xda.geometry._rotation import UNROTATED
+from xda.observations._at_observations import Rows, StateAtObservations
 from xda.observations._observations import Observations
-from xda.observations._positions import read_positions
-from xda.observations._stencil import Stencil
-from xda.observations._times import Times
 from xda.quantities._angles import nearest_turn, unwrapped
 from xda.quantities._conversion import Conversion, convert
 from xda.quantities._names import follows_grid, is_geographic, on_unrotated_grid
@@ -29,12 +20,13 @@ from xda.quantities._quantity import Quantity
 from xda.quantities._relations import Surroundings, Values
 from xda.quantities._units import conversion, units_of
 
-Rows = NDArray[np.intp]
+_LEFT_OVER = (
+    "Arithmetic in xarray keeps attributes, so they may be left over from the state. Give the "
+    "result its own with .assign_attrs(), or none with .drop_attrs()."
+)
 
-_PLAUSIBLE, _GROSS = 5, 20  # in standard deviations of the innovation
 
-
-class Group(NamedTuple):
+class SameQuantity(NamedTuple):
     """Observations of one variable that measure the same quantity in the same units."""
 
     name: str
@@ -46,86 +38,7 @@ class Group(NamedTuple):
     target: Quantity | None = None
 
 
-class StateAtObservations(NamedTuple):
-    """Gives what some conversions need of the state, such as the salinity at an observation."""
-
-    state: xr.Dataset
-    layout: Layout
-    observations: Observations
-    times: Times
-    z: np.ndarray
-
-    def mean(self, field: Field, rows: Rows) -> Values | None:
-        """Interpolate a variable's ensemble mean to some rows; None if they lack its positions."""
-        try:
-            positions = read_positions(self.layout, self.observations, self.times, field, rows)
-            location = locate_in_field(self.layout, field, positions, self.z[rows])
-        except ValueError:
-            return None
-        used = flags_of(self.observations.size, location.rejections) == Flag.USED
-        stencil = Stencil([location], used)
-        values, masked = stencil.apply(*computed(stencil.read(self.layout.arrays(self.state))))
-        return np.where(used & ~masked, values.mean(axis=1), np.nan)[rows]
-
-    def _column(self, coordinate: Coordinate, rows: Rows) -> Values | None:
-        observations = self.observations
-        if (name := observations.counterpart(coordinate)) is None:
-            return None
-        if coordinate.kind == "pressure" and not units_of(observations.column(name)):
-            return None
-        return coordinate.convert(name, observations.column(name))[rows]
-
-    def axis_angles(self, field: Field, rows: Rows) -> AxisAngles | None:
-        """Return the directions of a variable's grid axes at some rows; None if x points east."""
-
-        def columns(coordinate: Coordinate) -> Values | None:
-            values = self.observations.position(coordinate)
-            return None if values is None else values[rows]
-
-        return axis_angles(field.grid, columns, self.layout.angles, self.state.variables)
-
-    def air_pressure(self, rows: Rows) -> Values | None:
-        """Return the pressure that some observations state, in Pa."""
-        return self._column(PRESSURE, rows)
-
-    def surroundings(self, field: Field, rows: Rows) -> Surroundings:
-        """Return the conditions at some observations. Each is computed only if it is asked for."""
-        kind, column = (
-            field.vertical.kind if field.vertical else None,
-            partial(self._column, rows=rows),
-        )
-
-        def air_pressure() -> Values | None:
-            return self.z[rows] if kind == "pressure" else self.air_pressure(rows)
-
-        def depth() -> Values | None:
-            if kind in ("depth", "height"):
-                return -self.z[rows]
-            if (given := column(Coordinate("depth", "depth", "m"))) is not None:
-                return given
-            if (pressure := air_pressure()) is not None:
-                return pressure / 1.015e4  # the pressure of a metre of sea water, to 1 %
-            return None if field.vertical else np.zeros(len(rows))
-
-        def salinity() -> Values | None:
-            for other in self.layout.fields.values():
-                is_beside = other.quantity.is_salinity and other.layers == field.layers
-                if is_beside and (values := self.mean(other, rows)) is not None:
-                    # The two scales of salinity differ too little to matter here.
-                    given, usual = (Quantity(u, label="salinity") for u in (other.units, "1e-3"))
-                    return values * convert(given, usual, f"Values of {other.name!r}", values).scale
-            return None
-
-        return Surroundings(
-            air_pressure,
-            depth,
-            lambda: column(Coordinate("latitude", "latitude")),
-            salinity,
-            lambda: self.mean(field, rows),
-        )
-
-
-def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Iterator[Group]:
+def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Iterator[SameQuantity]:
     """Convert observations that are compared with the stored values of a state variable."""
     observations, name = at.observations, str(field.name)
     groups = list(observations.quantities(rows))
@@ -141,8 +54,8 @@ def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Itera
             found = found._replace(offset=found.offset - field.offset)
         elif field.offset:
             _check_departures(field, values * found.scale + found.offset, surroundings)
-        quantity = Quantity(target.units) if field.offset else _known_of(source, target)
-        yield Group(name, own, found, _period(source, target), quantity)
+        quantity = Quantity(target.units) if field.offset else _merged(source, target)
+        yield SameQuantity(name, own, found, _period(source, target), quantity)
 
 
 def _check_departures(field: Field, values: Values, surroundings: Surroundings) -> None:
@@ -166,7 +79,7 @@ def convert_to_derived(
     result: Quantity,
     units: str | None,
     keep_units: bool,
-) -> tuple[list[Group], Conversion]:
+) -> tuple[list[SameQuantity], Conversion]:
     """Compare observations with a quantity that is derived from the state, as ``result``.
 
     Also return the conversion that takes that to each row's own units, unless it is to
@@ -188,7 +101,9 @@ def convert_to_derived(
                 scale[own], offset[own], _ = convert(result, wanted, what)
                 target = wanted
         found = convert(source, target, what, values)
-        groups.append(Group(name, own, found, _period(source, target), _known_of(source, target)))
+        groups.append(
+            SameQuantity(name, own, found, _period(source, target), _merged(source, target))
+        )
     return groups, Conversion(scale[rows], offset[rows])
 
 
@@ -203,7 +118,7 @@ def _check_fraction(what: str, values: Values, result: Quantity) -> None:
 
 def convert_to_predictions(
     layout: Layout, observations: Observations, name: str, rows: Rows, units: str | None
-) -> Iterator[Group]:
+) -> Iterator[SameQuantity]:
     """Convert observations whose H(x) is given with them in some ``units``, or else by a function.
 
     Where H(x) states no units, it has those of the state variable of that name, if any.
@@ -221,13 +136,13 @@ def convert_to_predictions(
         if field and field.quantity.period and target.is_angle:
             period = field.quantity.with_units(target.units).period or period
         result = source.with_units(target.units or source.units) if source.units else None
-        yield Group(
+        yield SameQuantity(
             name, own, found, period, source.with_units(alike.units or source.units), result
         )
 
 
-def _known_of(source: Quantity, target: Quantity) -> Quantity:
-    """Complete the description of H(x) with what the observations say of themselves."""
+def _merged(source: Quantity, target: Quantity) -> Quantity:
+    """Describe H(x) by the target, and by the observations where the target states nothing."""
     return replace(
         target,
         units=target.units or source.units,
@@ -272,7 +187,7 @@ class Comparison:
 
     layout: Layout
     observations: Observations
-    groups: Sequence[Group]
+    groups: Sequence[SameQuantity]
     scale: Values
     offset: Values
     period: Values  # the full circle for a direction, and otherwise NaN
@@ -280,7 +195,7 @@ class Comparison:
 
     @classmethod
     def of(
-        cls, layout: Layout, observations: Observations, groups: Sequence[Group]
+        cls, layout: Layout, observations: Observations, groups: Sequence[SameQuantity]
     ) -> "Comparison":
         """Collect the conversions of all the groups."""
         size = observations.size
@@ -301,14 +216,9 @@ class Comparison:
         """Whether the conversions hold for any state and any values, as those of units do."""
         return not any(np.ndim(g.conversion.scale + g.conversion.offset) for g in self.groups)
 
-    def of_result(self, result: xr.DataArray, rows: Rows, values: Values | None) -> Conversion:
-        """Return the conversion of what a user's function gave for some rows, on (row, 1).
-
-        Arithmetic in xarray keeps the units attribute even where it changes the units. So units
-        that are those of a state variable are set aside, with a warning, if they cannot be right.
-        """
+    def of_result(self, result: xr.DataArray, rows: Rows) -> Conversion:
+        """Return the conversion of what a user's function gave for some rows, on (row, 1)."""
         units, names = units_of(result), self.observations.variables
-        scale, offset = np.ones(self.observations.size), np.zeros(self.observations.size)
         if units is None:
             for code in np.unique(self.observations.variable[rows]):
                 field = self.layout.fields.get(names[code])
@@ -316,40 +226,21 @@ class Comparison:
                 target = field.quantity if field else Quantity()
                 _check_one_unit(names[code], self.observations.quantities(own), target)
             return Conversion()
-        inherited = any(field.units == units for field in self.layout.fields.values())
-        for name, own, *_, wanted in self.groups:
-            if wanted is None or not len(own := own[np.isin(own, rows)]):
+        scale, offset = np.ones(self.observations.size), np.zeros(self.observations.size)
+        for group in self.groups:
+            if group.target is None or not len(own := group.rows[np.isin(group.rows, rows)]):
                 continue
-            what = f"The values that operator= returned for {name!r}"
+            what = f"The values that operator= returned for {group.name!r}"
             try:
-                found = convert(wanted.with_units(units), wanted, what)
-            except ValueError:
-                if not inherited:
-                    raise
-                found = None
-            if found and found[:2] != (1.0, 0.0) and inherited and values is not None:
-                given = values[np.searchsorted(rows, own)]
-                converted = given * found.scale + found.offset
-                if self._misfit(given, own) < _PLAUSIBLE and self._misfit(converted, own) > _GROSS:
-                    found = None
-            if found is None:
-                warn(
-                    f"{what} have units={units!r}, which do not suit the observations and may be "
-                    f"left over from the state. They are taken to be in {wanted.units!r}. Give the "
-                    "result its own units attribute."
+                scale[own], offset[own], _ = convert(
+                    group.target.with_units(units), group.target, what
                 )
-            else:
-                scale[own], offset[own] = found.scale, found.offset
+            except ValueError:
+                raise ValueError(
+                    f"{what} have units={units!r}, which do not convert to "
+                    f"{group.target.units!r}. {_LEFT_OVER}"
+                ) from None
         return Conversion(scale[rows, None], offset[rows, None])
-
-    def _misfit(self, predicted: Values, rows: Rows) -> float:
-        """Return the median innovation, in its standard deviations."""
-        observed = self.observations.value[rows] * self.scale[rows] + self.offset[rows]
-        variance = (
-            predicted.var(axis=1) + (self.observations.error_std[rows] * self.scale[rows]) ** 2
-        )
-        sizes = np.abs(observed - predicted.mean(axis=1)) / np.sqrt(variance)
-        return float(np.median(sizes[np.isfinite(sizes)])) if np.isfinite(sizes).any() else np.nan
 
     def continuous(self, predicted: Values) -> Values:
         """Make the members of each direction continuous, so that mean and spread are right."""

@@ -11,8 +11,8 @@ from xda._messages import listed, warn
 from xda.geometry._axes import Coordinate
 from xda.geometry._layout import Field, Layout
 from xda.geometry._rotation import UNROTATED
-from xda.observations._comparison import StateAtObservations
-from xda.observations._locate import Location, pressure_at
+from xda.observations._at_observations import StateAtObservations
+from xda.observations._interpolate import Location, pressure_at
 from xda.observations._terms import Computed, Read, Term, names_read, scaled
 from xda.quantities._conversion import convert
 from xda.quantities._formulas import (
@@ -41,7 +41,7 @@ from xda.quantities._units import conversion, is_convertible
 #: those that have no levels and are not said to be at the surface either.
 Layer = Literal["levels", "top", "surface", "unstated"]
 #: Finds some observations in a variable; in its top level, if the second argument is true.
-Locator = Callable[[Field, bool], Location]
+Locate = Callable[[Field, bool], Location]
 
 _STATISTICS = re.compile(r": *(maximum|minimum|range|standard_deviation|variance)")
 _USUAL_SALT = "at a salinity of 35"
@@ -57,14 +57,16 @@ class Derived(NamedTuple):
     units: str | None  # of the observed values, where they state none
 
 
-class _Found(NamedTuple):
+class _Expression(NamedTuple):
+    """A formula of state variables, the quantity that it gives, and what was assumed for it."""
+
     term: Term
     quantity: Quantity
     notes: tuple[str, ...] = ()
 
 
 def derive(
-    at: StateAtObservations, name: str, stated: str | None, rows: np.ndarray, locator: Locator
+    at: StateAtObservations, name: str, stated: str | None, rows: np.ndarray, locator: Locate
 ) -> Derived | None:
     """Find what some rows measure: by their variable's name, or else by the ``stated`` one.
 
@@ -87,12 +89,12 @@ def is_along_grid(field: Field) -> bool:
     return follows_grid(_measured(field).standard_name)
 
 
-def turned(at: StateAtObservations, field: Field, rows: np.ndarray, locator: Locator) -> Derived:
+def turned(at: StateAtObservations, field: Field, rows: np.ndarray, locator: Locate) -> Derived:
     """Derive the eastward component from a named one along x, or the northward one from y."""
     measured = _measured(field)
     wanted = on_unrotated_grid(Quantity(standard_name=measured.standard_name)).standard_name
     layer: Layer = "levels" if has_levels(field) and not measured.place else "surface"
-    search = _Search(at, rows, layer, locator, field)
+    search = _QuantitySearch(at, rows, layer, locator, field)
     found = search.turned(str(wanted))
     assert found is not None
     return search.derived(found, None)
@@ -123,7 +125,7 @@ def is_known(layout: Layout, name: str) -> bool:
 
 
 def _derive(
-    at: StateAtObservations, name: str, wanted: Measured, rows: np.ndarray, locator: Locator
+    at: StateAtObservations, name: str, wanted: Measured, rows: np.ndarray, locator: Locate
 ) -> Derived | None:
     levels = _level_columns(at, rows)
     layers: list[Layer]
@@ -137,7 +139,7 @@ def _derive(
     if layers[-1] == "unstated" and all(level.kind == "height" for level in levels):
         layers[-1] = "surface"
     for layer in layers:
-        search = _Search(at, rows, layer, locator)
+        search = _QuantitySearch(at, rows, layer, locator)
         if (found := search.find(wanted.standard_name)) is None:
             continue
         names = names_read(found.term)
@@ -152,8 +154,8 @@ def _derive(
     return None
 
 
-def _in_state_units(found: _Found, locations: list[Location]) -> tuple[Term, Quantity]:
-    """Give a temperature the scale of the state's, which observations without units are on."""
+def _in_state_units(found: _Expression, locations: list[Location]) -> tuple[Term, Quantity]:
+    """Convert a temperature to the state's units, in which values without units are taken."""
     scales = [one.field.units for one in locations if is_convertible(one.field.units, "K")]
     if not scales or not is_convertible(found.quantity.units, "K"):
         return found.term, found.quantity
@@ -195,7 +197,7 @@ def has_levels(field: Field) -> bool:
     return field.vertical is not None and (field.vertical.kind != "height" or np.ptp(field.z) > 0)
 
 
-class _Search:
+class _QuantitySearch:
     """The search for a quantity in one layer of the state, for some observations.
 
     If they name a state variable, ``named``, that one is preferred to others of its kind.
@@ -206,7 +208,7 @@ class _Search:
         at: StateAtObservations,
         rows: np.ndarray,
         layer: Layer,
-        locator: Locator,
+        locator: Locate,
         named: Field | None = None,
     ) -> None:
         self._at, self._rows, self._layer, self._locator = at, rows, layer, locator
@@ -220,7 +222,7 @@ class _Search:
             self._locations[field.name] = self._locator(field, self._layer == "top")
         return self._locations[field.name]
 
-    def find(self, name: str, sought: frozenset[str] = frozenset()) -> _Found | None:
+    def find(self, name: str, sought: frozenset[str] = frozenset()) -> _Expression | None:
         """Find or derive a quantity, without going through those that are already ``sought``."""
         if found := self._stored(name) or self.turned(name):
             return found
@@ -261,14 +263,14 @@ class _Search:
             )
         return fields[0] if fields else None
 
-    def _stored(self, name: str) -> _Found | None:
+    def _stored(self, name: str) -> _Expression | None:
         if (field := self._field(name)) is None:
             return None
         quantity = replace(field.quantity, standard_name=field.quantity.standard_name or name)
-        return _Found(scaled(Read(field.name), 1.0, field.offset), quantity)
+        return _Expression(scaled(Read(field.name), 1.0, field.offset), quantity)
 
-    def _applied(self, name: str, formula: Formula, sought: frozenset[str]) -> _Found | None:
-        inputs: list[_Found] = []
+    def _applied(self, name: str, formula: Formula, sought: frozenset[str]) -> _Expression | None:
+        inputs: list[_Expression] = []
         for one in formula.inputs:
             found = self._beside(one, inputs[0], sought) if inputs else self.find(one, sought)
             if found is None:
@@ -279,13 +281,13 @@ class _Search:
             _in_units(found, UNITS.get(one, units))
             for one, found in zip(formula.inputs, inputs, strict=True)
         ]
-        return _Found(
+        return _Expression(
             Computed(formula.function, tuple(terms), formula.is_linear),
             Quantity(UNITS.get(name, units), name),
             tuple(note for found in inputs for note in found.notes),
         )
 
-    def _beside(self, name: str, first: _Found, sought: frozenset[str]) -> _Found | None:
+    def _beside(self, name: str, first: _Expression, sought: frozenset[str]) -> _Expression | None:
         """Find a formula's further input. Some are known from the observations' positions."""
         location = self.location(self._at.layout.fields[names_read(first.term)[0]])
         if name == PRESSURE:
@@ -298,27 +300,29 @@ class _Search:
             if (depth := np.zeros(1) if at_surface else around.depth()) is None:
                 return None
             self._sea_pressure = sea_pressure(depth, around.latitude())
-            return _Found(self._sea_pressure[:, None], Quantity(UNITS[name], name))
+            return _Expression(self._sea_pressure[:, None], Quantity(UNITS[name], name))
         found = self.find(name, sought)
         if found is None and name == ABSOLUTE_SALINITY:
-            return _Found(np.full((1, 1), OCEAN_SALINITY), Quantity("1e-3", name), (_USUAL_SALT,))
+            return _Expression(
+                np.full((1, 1), OCEAN_SALINITY), Quantity("1e-3", name), (_USUAL_SALT,)
+            )
         return found
 
-    def _air_pressure(self, location: Location) -> _Found | None:
+    def _air_pressure(self, location: Location) -> _Expression | None:
         """Take the observations' own pressure, or else the state's variable, or its levels'."""
         quantity, stored = Quantity("Pa", PRESSURE), self._stored(PRESSURE)
         if stored and self._layer == "surface":
             return stored  # it belongs to the model's ground, and the station's does not
         own = self._at.air_pressure(self._rows)
         if own is not None and np.isfinite(own).all():
-            return _Found(own[:, None], quantity)
+            return _Expression(own[:, None], quantity)
         state = _in_units(stored, "Pa") if stored else pressure_at(self._at.layout, location)
         known = [
             term for term in (None if own is None else own[:, None], state) if term is not None
         ]
-        return _Found(Computed(_first_known, tuple(known)), quantity) if known else None
+        return _Expression(Computed(_first_known, tuple(known)), quantity) if known else None
 
-    def turned(self, name: str) -> _Found | None:
+    def turned(self, name: str) -> _Expression | None:
         """Make an eastward or northward component from those along the grid's axes."""
         if not is_geographic(name):
             return None
@@ -333,7 +337,7 @@ class _Search:
             self._at.axis_angles(field, self._rows),
         )
         if angles is None:
-            return _Found(own.term, quantity)
+            return _Expression(own.term, quantity)
         # Each component is the projection of the vector on its own axis.
         x, y = angles.x, angles.x + np.pi / 2 if angles.y is None else angles.y
         factors = (np.sin(y), -np.sin(x)) if is_east else (np.cos(x), -np.cos(y))
@@ -341,7 +345,7 @@ class _Search:
         if other is None:
             turn = np.nanmax(np.abs(np.arctan2(across, along)), initial=0)
             if turn <= UNROTATED:
-                return _Found(own.term, quantity)
+                return _Expression(own.term, quantity)
             raise ValueError(
                 f"The observations need {name}, and {field.name!r} is "
                 f"{own.quantity.standard_name}. The grid's axes are rotated by up to "
@@ -349,10 +353,10 @@ class _Search:
                 f"with the standard_name {names[is_east]!r}."
             )
         inputs = own.term, _in_units(other, own.quantity.units), along, across
-        return _Found(Computed(_combined, inputs), quantity, (f"turned by {angles.source}",))
+        return _Expression(Computed(_combined, inputs), quantity, (f"turned by {angles.source}",))
 
-    def derived(self, found: _Found, units: str | None) -> Derived:
-        """Complete what was found with where it is read, and a note for the provenance."""
+    def derived(self, found: _Expression, units: str | None) -> Derived:
+        """Add to an expression where its variables are read, and a note for the provenance."""
         names = names_read(found.term)
         source = (
             f"from {'the top level of ' * (self._layer == 'top')}{' and '.join(map(str, names))}"
@@ -362,13 +366,13 @@ class _Search:
         note = ", ".join([source, *dict.fromkeys(found.notes)])
         return Derived(term, quantity, locations, note, units)
 
-    def warn_of_assumptions(self, name: str, found: _Found) -> None:
+    def warn_of_assumptions(self, name: str, found: _Expression) -> None:
         """Warn if a usual value stood in for a variable that the state lacks, and that matters."""
         if _USUAL_SALT in found.notes and (text := warning_without_salinity(self._sea_pressure)):
             warn(f"Observations of {name!r}: {text}")
 
 
-def _in_units(found: _Found, units: str | None) -> Term:
+def _in_units(found: _Expression, units: str | None) -> Term:
     """Convert a term to the units that a formula takes."""
     quantity, what = found.quantity, f"The values of {listed(names_read(found.term))}"
     if not quantity.units and units in ("K", "degC", "Pa"):

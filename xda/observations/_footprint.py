@@ -12,7 +12,7 @@ from xda.geometry._layout import Field
 from xda.kernels._search import compact_order, site_of
 from xda.localization._localization import Localization, bind
 from xda.localization._tapers import Length, as_length
-from xda.observations._comparison import StateAtObservations
+from xda.observations._at_observations import StateAtObservations
 from xda.observations._operators import Kind, StencilOperator
 
 _MOST_POINTS = 100_000_000  # the number of observations times the points of the fullest footprint
@@ -32,12 +32,12 @@ class Footprint(StencilOperator):
     """
 
     radius: Length
-    _kind: ClassVar[Kind] = "linear"
+    kind: ClassVar[Kind] = "linear"
 
     def __post_init__(self) -> None:
         self._set(radius=as_length("radius", self.radius))
 
-    def _area(
+    def area_around(
         self, at: StateAtObservations, field: Field, position: list[np.ndarray]
     ) -> Interpolation | None:
         grid, layout = field.grid, at.layout

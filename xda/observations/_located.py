@@ -1,4 +1,4 @@
-"""The observations of one variable, found in the state variables that predict them."""
+"""Finding the observations of one variable in the state variables that predict them."""
 
 from collections.abc import Hashable, Iterator
 from typing import NamedTuple
@@ -8,10 +8,11 @@ import numpy as np
 from xda._messages import suggestion
 from xda.geometry._axes import Interpolation
 from xda.geometry._layout import Field, Layout
-from xda.observations._comparison import Group, StateAtObservations, convert_to_derived
+from xda.observations._at_observations import StateAtObservations
+from xda.observations._comparison import SameQuantity, convert_to_derived
 from xda.observations._derive import Derived, derive, is_along_grid, not_found, turned
 from xda.observations._flags import Flag, Rejection
-from xda.observations._locate import Location, locate_in_field, top_level
+from xda.observations._interpolate import Location, locate_in_field, top_level
 from xda.observations._observations import Observations
 from xda.observations._operators import OneOperator, Reading, StencilOperator, Weights
 from xda.observations._periods import OverTime, Period, by_period, over_time
@@ -39,7 +40,7 @@ class Located(NamedTuple):
     rejections: list[Rejection]
     #: If H(x) is derived from the state variables: how, and how the values are compared with it.
     combination: Combination | None = None
-    groups: tuple[Group, ...] = ()
+    groups: tuple[SameQuantity, ...] = ()
 
 
 def locate_variable(
@@ -57,10 +58,10 @@ def locate_variable(
         if field is None or is_along_grid(field):
             for stated, own in _by_standard_name(observations, left).items():
                 if field is None or is_geographic(stated and Measured.of(stated).standard_name):
-                    yield _Finder(at, name, own, operator, period).derived(stated)
+                    yield _Locator(at, name, own, operator, period).derived(stated)
                     left = left[~np.isin(left, own)]
         if field is not None and len(left):
-            yield _Finder(at, name, left, operator, period).stored(field)
+            yield _Locator(at, name, left, operator, period).stored(field)
 
 
 def _by_standard_name(observations: Observations, rows: np.ndarray) -> dict[str | None, np.ndarray]:
@@ -71,7 +72,7 @@ def _by_standard_name(observations: Observations, rows: np.ndarray) -> dict[str 
     return groups
 
 
-class _Finder:
+class _Locator:
     """Finds some observations, which share an operator and a kind of period, in the state."""
 
     def __init__(
@@ -110,7 +111,7 @@ class _Finder:
             found = derive(at, name, stated, rows, self._locate)
         if found is None:
             raise _underivable(at.layout, name, stated)
-        if self._operator._kind == "weighted" and not isinstance(found.term, Read):
+        if self._operator.kind == "weighted" and not isinstance(found.term, Read):
             raise ValueError(
                 f"operator={self._operator!r} sums the stored values of one variable, and "
                 f"{name!r} is derived {found.note}. Add the quantity to the state as a variable."
@@ -123,10 +124,10 @@ class _Finder:
         return self._combined(*self._completed(found), keep_units=named is not None)
 
     def _completed(self, found: Derived) -> tuple[Derived, tuple[Rejection, ...]]:
-        """Apply what the operator and the period do to the interpolated values."""
+        """Add the operator's correction and the period's factor to the interpolated values."""
         fields = [location.field for location in found.locations]
         reading = Reading(found.term, found.quantity, fields)
-        term, quantity, more, rejections = self._operator._adjusted(self._at, self._rows, reading)
+        term, quantity, more, rejections = self._operator.adjusted(self._at, self._rows, reading)
         locations = [*found.locations, *(self._locate(f, False) for f in more[len(fields) :])]
         if over := self._over_time.get(fields[0].name):
             term, quantity = scaled(term, over.factor), over.quantity or quantity
@@ -149,13 +150,15 @@ class _Finder:
         """Find the observations in one state variable, or in its top level."""
         at, rows, operator = self._at, self._rows, self._operator
         state, layout, observations, times, _ = at
-        interpolated, rejections = operator._kind != "weighted", []
+        interpolated, rejections = operator.kind != "weighted", []
         z = site_levels(layout, observations, field, interpolated, rows)
         weights: Weights | None
         if at_top and interpolated:
             weights = top_level(layout, field, rows)
             z = np.full(len(rows), np.nan)  # a station's depth would not be that of the top level
-        elif (weights := operator._weights(state, field, observations.dataset, rows)) is not None:
+        elif (
+            weights := operator.weights_for(state, field, observations.dataset, rows)
+        ) is not None:
             rejections += [
                 Rejection(weights.rows[~np.isfinite(weights.values)], Flag.NO_PREDICTION),
                 Rejection(rows[~np.isin(rows, weights.rows)], Flag.NO_PREDICTION),
@@ -166,9 +169,9 @@ class _Finder:
         if self._period and not (field.time and field.time.dim in weighted):
             self._over_time[field.name] = over = over_time(at, field, self._period, rows)
             records = over.records and Interpolation(*(part[entry] for part in over.records))
-        area = operator._area(at, field, positions.horizontal)
+        area = operator.area_around(at, field, positions.horizontal)
         location = locate_in_field(
-            layout, field, positions, z[entry], operator._kind, weights, area, records
+            layout, field, positions, z[entry], operator.kind, weights, area, records
         )
         horizontal = horizontal_sites(layout, observations, field, interpolated, rows)
         rejections += [*location.rejections, *horizontal.rejections]
@@ -180,7 +183,7 @@ class _Finder:
 
 def _compared(
     at: StateAtObservations, name: str, rows: np.ndarray, derived: Derived, keep_units: bool
-) -> tuple[tuple[Group, ...], Combination]:
+) -> tuple[tuple[SameQuantity, ...], Combination]:
     """Bring a derived H(x) and the observed values to the same units."""
     groups, (scale, offset, _) = convert_to_derived(
         at.observations, name, rows, derived.quantity, derived.units, keep_units

@@ -5,7 +5,7 @@ positions, find them in the state, convert the values, flag the rows, and build 
 """
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,10 +18,10 @@ from xda._settings import from_json
 from xda.conventions._registry import layout_of
 from xda.geometry._layout import Layout
 from xda.geometry._space import Sites
+from xda.observations._at_observations import StateAtObservations, with_depth_from_datum
 from xda.observations._comparison import (
     Comparison,
-    Group,
-    StateAtObservations,
+    SameQuantity,
     convert_to_predictions,
     convert_to_state,
 )
@@ -38,7 +38,6 @@ from xda.observations._operators import (
     StencilOperator,
     check_operator,
 )
-from xda.observations._sea_surface import with_depth_from_datum
 from xda.observations._stencil import Stencil
 from xda.observations._surface import (
     Surface,
@@ -54,7 +53,6 @@ from xda.observations._times import (
     outside_window,
     read_times,
 )
-from xda.quantities._conversion import Conversion
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
@@ -90,8 +88,6 @@ class Network:
     predicted: np.ndarray | None
     #: Whether the observations' positions depend on the state's values.
     follows_state: bool
-    #: For each function and the units that it states, the conversion of its first result.
-    _conversions: dict[tuple[int, str | None], Conversion] = field(default_factory=dict)
 
     def with_state(self, state: xr.Dataset, obs: xr.Dataset | None = None) -> "Network":
         """Return the same network for another state on the same grid, and other observed values."""
@@ -102,11 +98,11 @@ class Network:
     def columns(self) -> list[Hashable]:
         """The observations' columns that the operators read, besides their positions."""
         operators = (p.operator for p in self.located if isinstance(p.operator, StencilOperator))
-        return [name for one in operators for name in one._columns(self.observations)]
+        return [name for one in operators for name in one.columns_read(self.observations)]
 
     @cached_property
     def _combined(self) -> dict[str, bool]:
-        """The quantities that are derived from several variables, and whether that is linear."""
+        """For each observed quantity that is computed by a formula, whether that is linear."""
         return {p.name: is_linear(p.combination.term) for p in self.located if p.combination}
 
     @property
@@ -181,10 +177,7 @@ class Network:
         values = _by_member(result, self.state, self.layout, len(rows), "What operator= returned")
         if eager or not is_lazy(values):
             values = np.asarray(values, float)
-        if (key := (id(function), units_of(result))) not in self._conversions:
-            known = None if is_lazy(values) else values
-            self._conversions[key] = self.comparison.of_result(result, rows, known)
-        scale, offset, _ = self._conversions[key]
+        scale, offset, _ = self.comparison.of_result(result, rows)
         converted: Array = values * scale + offset
         return converted
 
@@ -332,7 +325,7 @@ def _operators(
 
 
 def _counted(part: Located) -> Hashable:
-    """Name the variable under which some observations are localized."""
+    """Name the variable as which some observations count in localization."""
     return part.location.field.name if part.location else part.name
 
 
@@ -356,7 +349,7 @@ def _sites(
 def _compare(at: StateAtObservations, located: Sequence[Located]) -> Comparison:
     """Find the conversion of each observed value to the units of its H(x)."""
     layout, observations = at.layout, at.observations
-    groups: list[Group] = []
+    groups: list[SameQuantity] = []
     for part in located:
         if part.groups:
             groups += part.groups

@@ -36,7 +36,7 @@ class Observations:
         self.size = obs.sizes.get("obs", 0)
         self.value, self.error_std = (self._numbers(name) for name in ("value", "error_std"))
         check_errors(self.error_std)
-        self.variable, self.variables = self._words(self.column("variable").values)
+        self.variable, self.variables = _coded(self.column("variable").values)
         self._counterparts: dict[Coordinate, Hashable | None] = {}
 
     def column(self, name: Hashable) -> xr.Variable:
@@ -49,7 +49,7 @@ class Observations:
         return variable if variable.dims else variable.set_dims({"obs": self.size})
 
     def in_sets_without(self, has_value: np.ndarray) -> np.ndarray:
-        """Tell which rows were joined from a set, or a file, in which no row has some value."""
+        """Tell which rows come from a set, or a file, in which ``has_value`` is never true."""
         origin = next((n for n in (SET, "source_file") if n in self.dataset.variables), None)
         if origin is None or has_value.all() or not has_value.any():
             return np.zeros(self.size, bool)
@@ -62,16 +62,6 @@ class Observations:
             raise TypeError(f"obs[{name!r}] holds {values.dtype}, not numbers. {HOW_TO_MAKE}")
         return values.astype(float)
 
-    @staticmethod
-    def _words(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Return a code for each row, and the distinct words; a missing one is ""."""
-        if len(values) and values.dtype.kind == "U" and (values == values[0]).all():
-            return np.zeros(len(values), np.int64), [str(values[0])]
-        codes, words = pd.factorize(values.astype(object), use_na_sentinel=False)
-        return codes, [
-            "" if pd.isna(w) else w.decode() if isinstance(w, bytes) else str(w) for w in words
-        ]
-
     @cached_property
     def units(self) -> tuple[np.ndarray, list[str]]:
         """A code for each row's units, and the distinct units."""
@@ -80,7 +70,7 @@ class Observations:
     def stated(self, key: str) -> tuple[np.ndarray, list[str]]:
         """Read a property of the values from its column, or else from their attribute."""
         if key in self.dataset.variables:
-            return self._words(self.column(key).values)
+            return _coded(self.column(key).values)
         word = str(self.dataset.variables["value"].attrs.get(key, "")).strip()
         return np.zeros(self.size, np.int64), [word]
 
@@ -98,7 +88,7 @@ class Observations:
 
     @cached_property
     def meaning(self) -> list[tuple[np.ndarray, list[str]]]:
-        """The same as `units`, for the standard name and for the units_metadata."""
+        """For each column that says what the values mean: a code for each row, and the words."""
         return [self.stated(key) for key in _MEANING]
 
     @cached_property
@@ -169,7 +159,7 @@ class Observations:
 
 
 def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:
-    """Do the work of `Observations.sha256`, holding one column at a time if they are lazy."""
+    """Return a checksum of the observations. Lazy columns are read one at a time."""
     digest = hashlib.sha256()
     names = {n for n, v in obs.coords.variables.items() if v.dims in (("obs",), ())}
     names = names - {*_NOT_POSITIONS, *_MEANING} | {*_NOT_POSITIONS[:-1], *also}
@@ -191,14 +181,24 @@ def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:
     return digest.hexdigest()
 
 
+def _coded(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return a code for each row, and the distinct words; a missing one is ""."""
+    if len(values) and values.dtype.kind == "U" and (values == values[0]).all():
+        return np.zeros(len(values), np.int64), [str(values[0])]
+    codes, words = pd.factorize(values.astype(object), use_na_sentinel=False)
+    return codes, [
+        "" if pd.isna(w) else w.decode() if isinstance(w, bytes) else str(w) for w in words
+    ]
+
+
 def _lazy_words(column: xr.Variable) -> tuple[np.ndarray, list[str]]:
     """Return a code for each row of text and the distinct words, without fetching all the text."""
     if column.chunks is None:
-        return Observations._words(np.ravel(column.values))
+        return _coded(np.ravel(column.values))
     import dask
 
     blocks = column.data.ravel().to_delayed()
-    parts = dask.compute(*map(dask.delayed(Observations._words, pure=True), blocks))
+    parts = dask.compute(*map(dask.delayed(_coded, pure=True), blocks))
     words = list(dict.fromkeys(word for _, own in parts for word in own))
     codes = [np.array([words.index(w) for w in own], np.int32)[found] for found, own in parts]
     return np.concatenate(codes), words

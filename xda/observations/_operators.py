@@ -17,7 +17,7 @@ from xda.observations._terms import Term
 from xda.quantities._quantity import Quantity
 
 if TYPE_CHECKING:
-    from xda.observations._comparison import StateAtObservations
+    from xda.observations._at_observations import StateAtObservations
 
 #: Linear interpolation, the nearest valid point, or weights that the user gave.
 Kind = Literal["linear", "nearest", "weighted"]
@@ -32,7 +32,7 @@ class Weights(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What H(x) is for some observations, before it is brought to their units."""
+    """The formula for H(x) of some observations, before it is converted to their units."""
 
     term: Term
     quantity: Quantity
@@ -44,25 +44,25 @@ class Reading(NamedTuple):
 class StencilOperator(Setting):
     """An operator that xda can write as a sparse matrix, and that therefore suits every filter."""
 
-    _kind: ClassVar[Kind]
+    kind: ClassVar[Kind]
 
-    def _weights(
+    def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
     ) -> Weights | None:
-        """Return the weights for some rows of ``obs``; None if it only interpolates."""
+        """Return the weights for some rows of ``obs``, or None if the operator interpolates."""
         return None
 
-    def _area(
+    def area_around(
         self, at: "StateAtObservations", field: Field, position: list[np.ndarray]
     ) -> Interpolation | None:
         """Return the points to average around some positions; None to interpolate to them."""
         return None
 
-    def _adjusted(self, at: "StateAtObservations", rows: np.ndarray, found: Reading) -> Reading:
-        """Change what was interpolated to some rows, as for the height of a station."""
+    def adjusted(self, at: "StateAtObservations", rows: np.ndarray, found: Reading) -> Reading:
+        """Correct the interpolated values of some rows, for example for a station's height."""
         return found
 
-    def _columns(self, observations: Observations) -> list[Hashable]:
+    def columns_read(self, observations: Observations) -> list[Hashable]:
         """Name the observations' columns that it reads, besides their positions."""
         return []
 
@@ -74,14 +74,14 @@ class Linear(StencilOperator):
     Beside masked points, the valid ones of each level share the weight.
     """
 
-    _kind: ClassVar[Kind] = "linear"
+    kind: ClassVar[Kind] = "linear"
 
 
 @dataclass(frozen=True, repr=False)
 class Nearest(StencilOperator):
     """The value at the nearest point, level and time. Nothing is extrapolated."""
 
-    _kind: ClassVar[Kind] = "nearest"
+    kind: ClassVar[Kind] = "nearest"
 
 
 class LinearOperator(StencilOperator, ABC):
@@ -92,7 +92,7 @@ class LinearOperator(StencilOperator, ABC):
     dataclass, its fields are recorded with the analysis.
     """
 
-    _kind: ClassVar[Kind] = "weighted"
+    kind: ClassVar[Kind] = "weighted"
 
     @abstractmethod
     def compute_weights(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
@@ -114,7 +114,7 @@ class LinearOperator(StencilOperator, ABC):
     def _given(self) -> dict[str, object]:
         return super()._given() if is_dataclass(self) else dict(vars(self))
 
-    def _weights(
+    def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
     ) -> Weights:
         weights = self.compute_weights(state, obs.isel(obs=rows))

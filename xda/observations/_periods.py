@@ -10,7 +10,7 @@ from xda._messages import warn
 from xda.geometry._axes import Interpolation
 from xda.geometry._bounds import method_over, overlaps, time_bounds, trapezoids
 from xda.geometry._layout import Field
-from xda.observations._comparison import StateAtObservations
+from xda.observations._at_observations import StateAtObservations
 from xda.quantities._conversion import convert
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import is_convertible

@@ -10,7 +10,7 @@ from xda.geometry._axes import Interpolation
 from xda.geometry._cells import read_cells
 from xda.kernels._search import Links, site_of, without_zeros
 from xda.kernels._sparse import multiply
-from xda.observations._locate import Location
+from xda.observations._interpolate import Location
 from xda.observations._terms import Term, evaluate, slope
 from xda.quantities._decoding import FILL_MAGNITUDE
 

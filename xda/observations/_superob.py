@@ -10,7 +10,7 @@ from xda._settings import number
 from xda.geometry._axes import Coordinate, period_of
 from xda.geometry._space import on_sphere
 from xda.geometry._time import Clock
-from xda.observations._boxes import Boxes, Duration, Size, clock_of, in_boxes
+from xda.observations._boxes import BoxedRows, Duration, Size, clock_of, in_boxes
 from xda.observations._observations import Observations
 from xda.quantities._angles import nearest_turn
 
@@ -148,7 +148,7 @@ def thin(
 class _Mean:
     """Averages columns over boxes, by the inverse of the error variance."""
 
-    def __init__(self, boxes: Boxes, error_std: np.ndarray) -> None:
+    def __init__(self, boxes: BoxedRows, error_std: np.ndarray) -> None:
         self.rows, self.starts = boxes.rows, boxes.starts
         self.first = self.rows[self.starts]
         self.box = np.repeat(
@@ -192,7 +192,9 @@ class _Mean:
         return bool(((own == first) | (pd.isna(own) & pd.isna(first))).all())
 
 
-def _positions(observations: Observations, boxes: Boxes, mean: _Mean) -> dict[Hashable, np.ndarray]:
+def _positions(
+    observations: Observations, boxes: BoxedRows, mean: _Mean
+) -> dict[Hashable, np.ndarray]:
     """Average the coordinates that vary within boxes."""
     columns = {c: observations.column(c.name).values for c in boxes.coordinates}
     varying = {c: values for c, values in columns.items() if not mean.is_uniform(values)}

@@ -13,7 +13,7 @@ from xda.conventions._registry import discover
 from xda.geometry._axes import Coordinate
 from xda.geometry._ground import ground_at, orography, orography_name
 from xda.geometry._layout import Field, Layout
-from xda.observations._comparison import StateAtObservations
+from xda.observations._at_observations import StateAtObservations
 from xda.observations._derive import has_levels
 from xda.observations._flags import Flag, Rejection
 from xda.observations._observations import Observations
@@ -58,7 +58,7 @@ class Surface(StencilOperator):
     elevation: Hashable | None = None
     lapse_rate: str = "6.5 K/km"
     max_difference: str | None = None
-    _kind: ClassVar[Kind] = "linear"
+    kind: ClassVar[Kind] = "linear"
 
     def __post_init__(self) -> None:
         _amount("lapse_rate", self.lapse_rate, "K m-1", "6.5 K/km")
@@ -70,7 +70,7 @@ class Surface(StencilOperator):
         given = self.max_difference
         return np.inf if given is None else _amount("max_difference", given, "m", "300 m")
 
-    def _columns(self, observations: Observations) -> list[Hashable]:
+    def columns_read(self, observations: Observations) -> list[Hashable]:
         columns = observations.dataset.variables
         name = self.elevation or elevation_column(observations) or _altitude_column(observations)
         if name not in columns and observations.size:
@@ -107,7 +107,7 @@ class Surface(StencilOperator):
             )
         return np.broadcast_to(found, at.observations.size)
 
-    def _adjusted(self, at: StateAtObservations, rows: np.ndarray, found: Reading) -> Reading:
+    def adjusted(self, at: StateAtObservations, rows: np.ndarray, found: Reading) -> Reading:
         term, quantity, fields, _ = found
         if has_levels(fields[0]):
             raise ValueError(
@@ -119,7 +119,7 @@ class Surface(StencilOperator):
                 f"{fields[0].name!r} has no units, so Surface cannot tell whether it changes with "
                 "height. Set its units attribute."
             )
-        elevation = elevations(at.observations, self._columns(at.observations)[0])[rows]
+        elevation = elevations(at.observations, self.columns_read(at.observations)[0])[rows]
         ground = self._ground(at, fields[0])[rows]
         rise = elevation - ground
         rejections = (

@@ -61,8 +61,8 @@ def _convert(
     as_written = source.units
     if source.units != target.units:
         source, target = (
-            _settled(source, target, lambda: values),
-            _settled(target, source, at.target),
+            _with_clear_units(source, target, lambda: values),
+            _with_clear_units(target, source, at.target),
         )
     is_difference = bool(source.is_difference or target.is_difference)
     if (known := relation(source, target, at)) is not None:
@@ -77,7 +77,9 @@ def _convert(
     return found._replace(offset=0.0) if is_difference else found
 
 
-def _settled(one: Quantity, other: Quantity, values: Callable[[], Values | None]) -> Quantity:
+def _with_clear_units(
+    one: Quantity, other: Quantity, values: Callable[[], Values | None]
+) -> Quantity:
     """Replace units that mean different things in different fields by what they mean here."""
     units = (one.units or "").lower()
     both = f"{one.standard_name} {other.standard_name} {one.label} {other.label}"

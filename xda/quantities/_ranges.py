@@ -25,7 +25,7 @@ class Range(NamedTuple):
     burst: float = 0.0
 
 
-class _Row(NamedTuple):
+class _KnownRange(NamedTuple):
     standard_names: str  # a regular expression
     grib: str  # ecCodes' short names and numbers of the parameters
     units: tuple[str, ...]  # of the numbers, in all the forms that mean the same for it
@@ -34,63 +34,63 @@ class _Row(NamedTuple):
 
 _FALLING = "(convective_|stratiform_|large_scale_)?(precipitation|rainfall|snowfall)"
 _TABLE = (
-    _Row(
+    _KnownRange(
         "(air|dew_point|wet_bulb)_temperature",
         "t 130 2t 167 2d 168 mx2t 201 mn2t 202",
         ("K",),
         Range(possible=(150, 345)),
     ),
-    _Row(
+    _KnownRange(
         "(surface|soil)_temperature",
         "skt 235 stl1 139 stl2 170 stl3 183 stl4 236",
         ("K",),
         Range(possible=(160, 370)),
     ),
-    _Row(
+    _KnownRange(
         r"sea_(surface|water)_(\w+_)?temperature",
         "sst 34",
         ("degC",),
         Range(possible=(-5, 45)),
     ),
-    _Row("surface_air_pressure", "sp 134", ("hPa",), Range(possible=(250, 1120))),
-    _Row(
+    _KnownRange("surface_air_pressure", "sp 134", ("hPa",), Range(possible=(250, 1120))),
+    _KnownRange(
         "air_pressure_at_(mean_)?sea_level",
         "msl 151 prmsl 260074",
         ("hPa",),
         Range(possible=(830, 1110)),
     ),
-    _Row(
+    _KnownRange(
         "(eastward|northward|x|y)_wind|upward_air_velocity",
         "u 131 v 132 10u 165 10v 166 100u 228246 100v 228247 wz 260238",
         ("m s-1",),
         Range(possible=(-200, 200)),
     ),
-    _Row(
+    _KnownRange(
         "wind_speed(_of_gust)?",
         "ws 10 10si 207 10fg 49 i10fg 228029 gust 260065",
         ("m s-1",),
         Range(_POSITIVE, (0, 200)),
     ),
-    _Row(
+    _KnownRange(
         f"((lwe_)?thickness_of_)?{_FALLING}_amount",
         "tp 228 228228 cp 143 lsp 142 sf 144 228144 csf 239 lsf 240 acpcp 3063",
         ("kg m-2", "mm"),
         Range(_POSITIVE, (0, 30_000), burst=50),
     ),
-    _Row(
+    _KnownRange(
         f"(lwe_)?{_FALLING}_(flux|rate)",
         "prate 3059 tprate 260048 crr 228218 lsrr 228219 mtpr avg_tprate 235055",
         ("kg m-2 h-1", "mm h-1"),
         Range(_POSITIVE, (0, 2500), burst=50),
     ),
-    _Row("relative_humidity", "r 157 2r 260242", ("1",), Range(_FRACTION, (0, 1.2))),
-    _Row(
+    _KnownRange("relative_humidity", "r 157 2r 260242", ("1",), Range(_FRACTION, (0, 1.2))),
+    _KnownRange(
         "specific_humidity|humidity_mixing_ratio",
         "q 133 2sh 174096",
         ("1",),
         Range(_POSITIVE, (0, 0.06)),
     ),
-    _Row(
+    _KnownRange(
         r"(\w+_)?area_fraction(_in_atmosphere_layer)?|(\w+_)?albedo"
         r"|volume_fraction_of_\w+_in_soil",
         "tcc 164 228164 lcc 186 mcc 187 hcc 188 cc 248 ci 31 fal 243 asn 32 "
@@ -98,13 +98,13 @@ _TABLE = (
         ("1",),
         Range(_FRACTION, _FRACTION),
     ),
-    _Row(
+    _KnownRange(
         r"sea_surface_(\w+_)?wave_significant_height",
         "swh 140229 shww 140234 shts 140237",
         ("m",),
         Range(_POSITIVE, (0, 35)),
     ),
-    _Row(
+    _KnownRange(
         r"(mass|mole|number)_(fraction|concentration)_of_\w+|\w+_mixing_ratio"
         r"|(atmosphere_)?mass_content_of_\w+|sea_(surface|water)_(\w+_)?salinity"
         r"|(sea_ice|surface_snow)_(thickness|amount)|lwe_thickness_of_surface_snow_amount"
@@ -146,7 +146,7 @@ def range_of(quantity: Quantity) -> Range:
     return Range(bounds, possible, row.range.burst * scale)
 
 
-def _describes(row: _Row, quantity: Quantity) -> bool:
+def _describes(row: _KnownRange, quantity: Quantity) -> bool:
     if quantity.standard_name:
         return re.fullmatch(row.standard_names, quantity.standard_name) is not None
     return quantity.grib_parameter in row.grib.split()

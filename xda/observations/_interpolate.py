@@ -1,4 +1,4 @@
-"""From the positions of observations to the layers and points of the state that they read."""
+"""The weights that interpolate one state variable to the positions of observations."""
 
 import math
 from dataclasses import replace
