@@ -108,6 +108,8 @@ def assimilate(
     prior = prior_for(plan, arrays, values, seed, previous, inflate)._replace(step=step)
     parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
     _check_lazy_members(plan, arrays, parts)
+    if warnings:
+        parts.gather(_require_masks)
     parts = screened(plan, parts)
     parts = parts.map(weigh, itertools.repeat(step.error_inflation))
     if not plan.setup.options.allow_empty:
@@ -173,6 +175,10 @@ def _doubtful(part: Compared, names: set[Hashable]) -> list[Hashable]:
     return [name for name, cells in cells_read(part) if name in names and checks[name].error(cells)]
 
 
+def _require_masks(part: Compared) -> None:
+    part.plan.network.require_masks(part.prediction, part.flags == Flag.USED)
+
+
 def screened(plan: Plan, parts: Parts) -> Parts:
     """Reject the impossible values and the gross errors, unless ``screen`` is off."""
     if not (plan.setup.options.screen and any(parts.gather(needs_screening))):
@@ -207,7 +213,7 @@ def findings(parts: Parts) -> dict[str, object]:
 def _findings(part: Compared) -> dict[str, object]:
     notes = part.update.notes._asdict()
     found = {key: value for key, value in notes.items() if value != Notes._field_defaults[key]}
-    if conversions := part.plan.network.comparison.notes:
+    if conversions := [*part.plan.network.notes, *part.prediction.notes]:
         found["conversions"] = "; ".join(dict.fromkeys(conversions))
     return found
 

@@ -26,7 +26,8 @@ def rows_by_type(network: Network, biased_by: Hashable | None) -> RowsByType:
     numbers: dict[ObservedType, int] = {}
     number = np.zeros(network.observations.size, np.int64)
     for group in network.comparison.groups:
-        kind = ObservedType(repr(group.name), group.quantity.units, range_of(group.quantity))
+        known = range_of(group.quantity)
+        kind = ObservedType(repr(group.name), group.quantity.units, known, group.assumes_units)
         number[group.rows] = numbers.setdefault(kind, len(numbers))
     types = list(numbers)
     if biased_by is not None and len(number):

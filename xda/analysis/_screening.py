@@ -61,6 +61,7 @@ class ObservedType(NamedTuple):
     label: str
     units: str | None
     range: Range
+    assumes_units: bool = False  # whether only the observations, or only H(x), state units
 
 
 ByType: TypeAlias = Mapping[ObservedType, Values]
@@ -213,10 +214,12 @@ def _check_not_absurd(kind: ObservedType, sample: Values, is_intermittent: bool)
         scale = np.maximum(scale, np.max(sample.mean + sample.spread))
     distance = np.abs(sample.innovation) / scale
     is_absurd = distance > _ABSURD
+    size = np.maximum(np.abs(sample.value), np.abs(sample.mean))
     if len(distance) > _NEIGHBOURS:
         # Many observations may show that a prior is biased, but hardly by a factor of two.
-        size = np.maximum(np.abs(sample.value), np.abs(sample.mean))
         is_absurd &= (np.abs(sample.innovation) > size / 2) | (distance > _BEYOND_BIAS)
+    if kind.assumes_units:  # then only the fit shows that both sides are in the same units
+        is_absurd |= (distance > _GROSS) & (np.abs(sample.innovation) > size / 4)
     # Zero is the same in any unit.
     is_wet = sample.value != 0
     count = np.count_nonzero(is_wet) if is_intermittent and is_wet.sum() > 2 else len(distance)

@@ -11,12 +11,9 @@ from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._observation_pass import Compared
 from xda.observations._flags import Flag
-from xda.observations._network import Network
-from xda.observations._unmasked import unmasked_land
 
 _SEVERAL = 3
 _COLLAPSED = 1.5  # an effective ensemble size
-_HIGH = 200.0  # metres; over so much, the temperature changes by more than a station's error
 
 _said: ContextVar[set[str]] = ContextVar("said")
 
@@ -41,15 +38,11 @@ def warn_once(found: Iterable[tuple[str, str]]) -> None:
 
 
 def suspicions(observed: Compared) -> list[tuple[str, str]]:
-    """Look for a prior without spread, unmasked land, swapped positions and collapsed weights."""
-    network, ensemble = observed.plan.network, observed.ensemble
-    if ensemble is None:
+    """Look for a prior without spread, many rejections and collapsed weights."""
+    if (ensemble := observed.ensemble) is None:
         return []
     return [
         *_without_spread(observed.plan.filter, ensemble),
-        *_unmasked(network, observed),
-        *_off_the_ground(network, ensemble),
-        *_swapped(network, observed.flags),
         *_many_rejected(observed.flags),
         *_collapsed(observed),
     ]
@@ -81,30 +74,6 @@ def _collapsed(observed: Compared) -> Iterator[tuple[str, str]]:
         yield "collapsed", message
 
 
-def _unmasked(network: Network, observed: Compared) -> Iterator[tuple[str, str]]:
-    """Notice land that holds a number, in the files of a model whose mask is not known."""
-    if (cells := observed.prediction.cells) is not None:
-        for name, message in unmasked_land(network, cells, observed.flags == Flag.USED):
-            yield f"unmasked {name}", message
-
-
-def _off_the_ground(network: Network, ensemble: ObsEnsemble) -> Iterator[tuple[str, str]]:
-    """Notice stations far above or below the model's ground, of which nothing takes account."""
-    weighting = ensemble.weighting
-    if weighting.covariates or (weighting.vertical and network.layout.heights):
-        return
-    for name, rows, heights in network.heights_above_model:
-        apart = np.nan_to_num(np.abs(heights[np.isin(rows, ensemble.used.rows)]))
-        if count := np.count_nonzero(apart > _HIGH):
-            message = (
-                f"The elevations of {count} of {len(apart)} stations of {name!r} differ from the "
-                f"model's orography by more than {_HIGH:g} m, and by up to {apart.max():.0f} m. "
-                "They were compared as if they stood on the model's ground. To correct for that, "
-                "pass operator=xda.operators.Surface()."
-            )
-            yield f"elevation {name}", message
-
-
 def _many_rejected(flags: np.ndarray) -> Iterator[tuple[str, str]]:
     """Notice a buddy check that rejects more than gross errors can explain."""
     failed = np.count_nonzero(flags == Flag.BUDDY_CHECK)
@@ -116,19 +85,3 @@ def _many_rejected(flags: np.ndarray) -> Iterator[tuple[str, str]]:
             "small, and that a taper is in use. Or raise buddy_threshold."
         )
         yield "buddy check", message
-
-
-def _swapped(network: Network, flags: np.ndarray) -> Iterator[tuple[str, str]]:
-    """Notice swapped latitudes and longitudes, half of which would be used on a global grid."""
-    if not (flags == Flag.OUTSIDE_GRID).any():
-        return
-    coordinates = (c for field in network.layout.fields.values() for c in field.grid.coordinates)
-    latitude = next((c for c in coordinates if c.kind == "latitude"), None)
-    if latitude is not None and (values := network.observations.position(latitude)) is not None:
-        count = np.count_nonzero((np.abs(values) > 90) & (np.abs(values) <= 360))
-        if count > max(len(values) // 10, 1):
-            message = (
-                f"{count} of {len(values)} observations have a latitude beyond 90 degrees, and the "
-                "others were used. Check that latitude and longitude are not swapped."
-            )
-            yield "swapped", message

@@ -56,7 +56,7 @@ def ranges_compared(observed: Compared) -> list[str]:
                     "time", network.times.seconds[rows], field.time.values, network.times.clock.show
                 )
             )
-    return list(dict.fromkeys(filter(None, lines)))
+    return list(dict.fromkeys(filter(None, [*lines, *(f"  {n}" for n in network.notes)])))
 
 
 def _compare(

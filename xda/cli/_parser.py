@@ -68,7 +68,7 @@ SHARED: Flags = {
     ),
     "operator": Option(
         "[NAME=]KIND",
-        'Linear (the default), Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
+        'Linear, Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
         "repeated",
     ),
     "update": Option("NAME", "the variables to change (default all)", "several"),

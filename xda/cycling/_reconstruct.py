@@ -159,7 +159,13 @@ def _timeless(prior: xr.Dataset, method: Method) -> tuple[xr.Dataset, Layout]:
 
 def _at_one_time(obs: xr.Dataset, epochs: Epochs) -> xr.Dataset:
     """Restate each observation of a period as what it says of one analysis time within it."""
-    is_sum = as_text(obs["cell_method"].values) == "sum" if "cell_method" in obs else False
+    methods = as_text(obs["cell_method"].values) if "cell_method" in obs else np.array("")
+    if (np.isin(methods, ("maximum", "minimum")) & (epochs.spans > 1)).any():
+        raise ValueError(
+            "An observation's cell_method is a maximum or a minimum, over a period that spans "
+            "several analyses. It cannot be shared among them: give longer steps with times=."
+        )
+    is_sum = methods == "sum"
     obs = obs.drop_vars([*epochs.columns[1:], "cell_method", "time_bounds_units"], errors="ignore")
     obs, parts = obs.compute(), np.where(is_sum, epochs.spans, 1)  # a sum is shared among them
     time = obs.variables[epochs.columns[0]].copy(deep=False)

@@ -39,7 +39,7 @@ class Timeline:
             self.clock = Clock.of(given)
             self.start = float(self.clock.seconds(given, "start").values[0])
         own = state.variables[self.name] if axes else xr.Variable((), 0.0)
-        if own.attrs.get("standard_name") == "forecast_reference_time":
+        if axes and axes[0].coordinate.standard_name == "forecast_reference_time":
             self.name, own = "valid_time", xr.Variable((), 0.0)
         self._dims, self._elapsed = own.dims, own.dtype.kind == "m"
         self._stale = referenced(own, "bounds", "climatology")

@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 
-import numpy as np
 import xarray as xr
 
 from xda.geometry._axes import Axis, Coordinate
@@ -10,12 +9,12 @@ from xda.geometry._catalogue import Catalogue
 from xda.geometry._grid import Grid
 from xda.geometry._horizontal import Grids
 from xda.geometry._integers import integer_meaning
-from xda.geometry._names import LAST_RESORT, applies_to, reference
+from xda.geometry._names import applies_to, reference
 from xda.geometry._thickness import levels_from_thicknesses
 from xda.geometry._time import Clock, decoded
+from xda.geometry._valid_time import START, valid_time
 from xda.geometry._vertical import Levels, Vertical
 from xda.quantities._decoding import is_category
-from xda.quantities._units import conversion, units_of
 
 
 class Discovery(Catalogue):
@@ -80,9 +79,13 @@ class Discovery(Catalogue):
         found = self.find("time", name, grid.dims)
         if found is None:
             return None
-        variable = self.variables[found]
-        if self.candidates["time"][found] == LAST_RESORT:
-            variable = self._valid_time(variable, self.variables[name].dims)
+        dims = set(self.variables[name].dims) - {self.member}
+        own = {
+            n: self.variables[n]
+            for n in self.ds.coords.variables
+            if dims.issuperset(self.variables[n].dims)
+        }
+        found, variable, is_start = valid_time(found, {**own, found: self.variables[found]})
         variable = variable.squeeze() if variable.ndim > 1 else variable
         if variable.ndim > 1:
             raise ValueError(
@@ -92,23 +95,5 @@ class Discovery(Catalogue):
         times = decoded(variable)
         self.clock = self.clock or Clock.of(times)
         seconds = self.clock.seconds(times, repr(found)).values
-        return Axis(Coordinate(found, "time"), next(iter(variable.dims), None), seconds)
-
-    def _valid_time(self, start: xr.Variable, dims: tuple[Hashable, ...]) -> xr.Variable:
-        """Add the forecast period, if there is one, to a reference time."""
-        periods = [
-            period
-            for period in self.ds.coords.variables.values()
-            if period.attrs.get("standard_name") == "forecast_period"
-            and set(period.dims) <= set(dims) - {self.member}
-        ]
-        if not periods or start.dtype.kind not in "MO":
-            return start
-        sizes = {**start.sizes, **periods[0].sizes}
-        dates, steps = (v.to_base_variable().set_dims(sizes).values for v in (start, periods[0]))
-        if steps.dtype.kind != "m":
-            steps = steps * (conversion(units_of(periods[0]), "us") or (np.nan,))[0]
-        steps = np.asarray(steps).astype("m8[us]")
-        return xr.Variable(
-            tuple(sizes), dates + (steps if dates.dtype.kind == "M" else steps.astype(object))
-        )
+        coordinate = Coordinate(found, "time", standard_name=START if is_start else None)
+        return Axis(coordinate, next(iter(variable.dims), None), seconds)

@@ -14,7 +14,7 @@ from xda._settings import number
 from xda.geometry._axes import Coordinate, period_of
 from xda.geometry._space import EARTH_RADIUS
 from xda.geometry._time import Clock, decoded, duration, is_date
-from xda.observations._observations import Observations
+from xda.observations._observations import LAYER_ENDS, Observations
 from xda.quantities._units import Amount, check_distance, conversion, is_convertible, parse_amount
 
 Size = str | float | None
@@ -69,6 +69,7 @@ def in_boxes(
     if "time_bounds" in dataset.variables:  # only values of the same period can be merged
         keys += map(_ranks, dataset.variables["time_bounds"].transpose(..., "obs").values)
         keys.append(observations.stated("cell_method")[0])
+    keys += [_ranks(observations.column(n).values) for n in LAYER_ENDS if n in dataset.variables]
     rows = np.flatnonzero(usable)
     box = _numbered([key[rows] for key in (*keys, *(cut.key for cut in cuts))])
     distance = sum((np.nan_to_num(cut.offset) ** 2 for cut in cuts), np.zeros(observations.size))

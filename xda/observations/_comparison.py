@@ -17,11 +17,12 @@ from xda.quantities._angles import nearest_turn, unwrapped
 from xda.quantities._conversion import Conversion, convert
 from xda.quantities._names import follows_grid, is_geographic, on_unrotated_grid
 from xda.quantities._quantity import Quantity
-from xda.quantities._relations import Surroundings, Values
+from xda.quantities._relations import Surroundings, Values, is_same_name
 from xda.quantities._units import conversion, units_of
 
+_RETURNED = "The values that operator= returned for {!r}"
 _LEFT_OVER = (
-    "Arithmetic in xarray keeps attributes, so they may be left over from the state. Give the "
+    "Arithmetic in xarray keeps attributes, so that may be left over from the state. Give the "
     "result its own with .assign_attrs(), or none with .drop_attrs()."
 )
 
@@ -36,6 +37,8 @@ class SameQuantity(NamedTuple):
     quantity: Quantity  # what the converted values measure, as far as that is known
     #: If H(x) does not come from the stencil: the quantity to which the values are converted.
     target: Quantity | None = None
+    #: Whether only one side states units, so that the other is taken to have the same.
+    assumes_units: bool = False
 
 
 def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Iterator[SameQuantity]:
@@ -55,7 +58,8 @@ def convert_to_state(at: StateAtObservations, field: Field, rows: Rows) -> Itera
         elif field.offset:
             _check_departures(field, values * found.scale + found.offset, surroundings)
         quantity = Quantity(target.units) if field.offset else _merged(source, target)
-        yield SameQuantity(name, own, found, _period(source, target), quantity)
+        assumes_units = bool(source.units) != bool(target.units)
+        yield SameQuantity(name, own, found, _period(source, target), quantity, None, assumes_units)
 
 
 def _check_departures(field: Field, values: Values, surroundings: Surroundings) -> None:
@@ -101,9 +105,9 @@ def convert_to_derived(
                 scale[own], offset[own], _ = convert(result, wanted, what)
                 target = wanted
         found = convert(source, target, what, values)
-        groups.append(
-            SameQuantity(name, own, found, _period(source, target), _merged(source, target))
-        )
+        period, assumes_units = _period(source, target), bool(source.units) != bool(target.units)
+        quantity = _merged(source, target)
+        groups.append(SameQuantity(name, own, found, period, quantity, None, assumes_units))
     return groups, Conversion(scale[rows], offset[rows])
 
 
@@ -129,15 +133,24 @@ def convert_to_predictions(
         target = target.with_units(units or target.units)
         _check_one_unit(name, groups, target)
     for source, own in groups:
-        # The operator is trusted to give the observed quantity, so only units are compared.
+        # H(x) is the observed quantity, so only the units are converted.
         alike = replace(target, standard_name=source.standard_name)
         found = convert(source, alike, f"Observations of {name!r}", observations.value[own])
         period = _period(source, alike)
         if field and field.quantity.period and target.is_angle:
             period = field.quantity.with_units(target.units).period or period
         result = source.with_units(target.units or source.units) if source.units else None
-        yield SameQuantity(
-            name, own, found, period, source.with_units(alike.units or source.units), result
+        quantity = source.with_units(alike.units or source.units)
+        assumes_units = not source.units and bool(alike.units)
+        yield SameQuantity(name, own, found, period, quantity, result, assumes_units)
+
+
+def check_standard_name(result: xr.DataArray, group: SameQuantity, what: str) -> None:
+    """Refuse H(x), computed elsewhere, that calls itself another quantity than the observed one."""
+    ours, theirs = Quantity.of(None, result).standard_name, group.quantity.standard_name
+    if ours and theirs and not is_same_name(ours, theirs):
+        raise ValueError(
+            f"{what} have the standard_name {ours!r}, and the observations {theirs!r}. {_LEFT_OVER}"
         )
 
 
@@ -219,6 +232,9 @@ class Comparison:
     def of_result(self, result: xr.DataArray, rows: Rows) -> Conversion:
         """Return the conversion of what a user's function gave for some rows, on (row, 1)."""
         units, names = units_of(result), self.observations.variables
+        if "standard_name" in result.attrs:
+            for group in (one for one in self.groups if np.isin(one.rows, rows).any()):
+                check_standard_name(result, group, _RETURNED.format(group.name))
         if units is None:
             for code in np.unique(self.observations.variable[rows]):
                 field = self.layout.fields.get(names[code])
@@ -230,7 +246,7 @@ class Comparison:
         for group in self.groups:
             if group.target is None or not len(own := group.rows[np.isin(group.rows, rows)]):
                 continue
-            what = f"The values that operator= returned for {group.name!r}"
+            what = _RETURNED.format(group.name)
             try:
                 scale[own], offset[own], _ = convert(
                     group.target.with_units(units), group.target, what
@@ -263,7 +279,10 @@ class Comparison:
             return converted
         return nearest_turn(converted, values, self.period / np.abs(self.scale))
 
-    def wrapped(self, predicted: Values) -> Values:
-        """Bring directions on (observation, member) that passed a full circle back below it."""
-        period = self.period[:, None]
-        return np.where(predicted >= period, predicted % period, predicted)
+    def in_own_units(self, predicted: Values) -> Values:
+        """Convert H(x), on (observation, member), to the units of each observed value."""
+        scale, offset = self.scale[:, None], self.offset[:, None]
+        converted, period = (predicted - offset) / scale, self.period[:, None] / np.abs(scale)
+        # A direction is negative only if the state's was.
+        is_outside = (converted >= period) | ((converted < 0) & (offset != 0) & (period > 0))
+        return np.where(is_outside, converted % period, converted)

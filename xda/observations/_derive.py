@@ -1,13 +1,12 @@
 """Finding an observed quantity among the state's variables, or deriving it from them."""
 
-import re
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from typing import Literal, NamedTuple
 
 import numpy as np
 
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.geometry._axes import Coordinate
 from xda.geometry._layout import Field, Layout
 from xda.geometry._rotation import UNROTATED
@@ -27,6 +26,7 @@ from xda.quantities._formulas import (
 )
 from xda.quantities._names import (
     along_grid,
+    cell_methods,
     follows_grid,
     is_geographic,
     on_unrotated_grid,
@@ -34,7 +34,6 @@ from xda.quantities._names import (
 )
 from xda.quantities._observed_names import Measured, meanings
 from xda.quantities._quantity import Quantity
-from xda.quantities._relations import warning_without_salinity
 from xda.quantities._units import conversion, is_convertible
 
 #: Which state variables may be read: those on levels, their top level, those at the surface, or
@@ -43,7 +42,6 @@ Layer = Literal["levels", "top", "surface", "unstated"]
 #: Finds some observations in a variable; in its top level, if the second argument is true.
 Locate = Callable[[Field, bool], Location]
 
-_STATISTICS = re.compile(r": *(maximum|minimum|range|standard_deviation|variance)")
 _USUAL_SALT = "at a salinity of 35"
 
 
@@ -142,14 +140,12 @@ def _derive(
         search = _QuantitySearch(at, rows, layer, locator)
         if (found := search.find(wanted.standard_name)) is None:
             continue
-        names = names_read(found.term)
         if layer == "unstated":
-            warn(
-                f"Observations of {name!r} have {listed(c.name for c in levels)}, and are compared "
-                f"with {listed(names)}, without levels. If they are at the surface, write "
-                f"variable='surface_{wanted.standard_name}'."
+            raise ValueError(
+                f"Observations of {name!r} have {listed(c.name for c in levels)}, and the state "
+                f"has only {listed(names_read(found.term))}, without levels. If they are at the "
+                f"surface, write variable='surface_{wanted.standard_name}'."
             )
-        search.warn_of_assumptions(name, found)
         return search.derived(found, wanted.units)
     return None
 
@@ -190,6 +186,12 @@ def _measured(field: Field) -> Measured:
     return Measured.of(field.quantity.standard_name or str(field.name))
 
 
+def _is_statistic(field: Field) -> bool:
+    """Tell whether a variable is a statistic of its quantity, such as a daily maximum."""
+    methods = cell_methods(field.quantity.cell_methods)
+    return not {*methods.in_time, *methods.in_space} <= {"point", "mean", "sum"}
+
+
 def has_levels(field: Field) -> bool:
     """Tell whether a variable lies on levels. A single height, such as 2 m, is the surface."""
     if field.terrain:
@@ -214,7 +216,6 @@ class _QuantitySearch:
         self._at, self._rows, self._layer, self._locator = at, rows, layer, locator
         self._named = named
         self._locations: dict[Hashable, Location] = {}
-        self._sea_pressure = np.zeros(1)
 
     def location(self, field: Field) -> Location:
         """Find the observations in a variable."""
@@ -239,11 +240,6 @@ class _QuantitySearch:
             return on_levels
         return not on_levels and (self._layer == "surface" or measured.place is None)
 
-    def _is_statistic(self, field: Field) -> bool:
-        """Tell whether a variable is a statistic of its quantity, such as a daily maximum."""
-        methods = str(self._at.state.variables[field.name].attrs.get("cell_methods", ""))
-        return bool(_STATISTICS.search(methods))
-
     def _field(self, name: str) -> Field | None:
         """Return the one variable of this layer that has a standard name."""
         fields = [
@@ -251,7 +247,7 @@ class _QuantitySearch:
             for field in self._at.layout.fields.values()
             if same_words((measured := _measured(field)).standard_name, name)
             and self._is_in_layer(field, measured)
-            and (field is self._named or not self._is_statistic(field))
+            and (field is self._named or not _is_statistic(field))
         ]
         if self._named in fields:
             return self._named
@@ -299,8 +295,8 @@ class _QuantitySearch:
             at_surface = self._layer in ("surface", "top")
             if (depth := np.zeros(1) if at_surface else around.depth()) is None:
                 return None
-            self._sea_pressure = sea_pressure(depth, around.latitude())
-            return _Expression(self._sea_pressure[:, None], Quantity(UNITS[name], name))
+            pressure = sea_pressure(depth, around.latitude())
+            return _Expression(pressure[:, None], Quantity(UNITS[name], name))
         found = self.find(name, sought)
         if found is None and name == ABSOLUTE_SALINITY:
             return _Expression(
@@ -365,11 +361,6 @@ class _QuantitySearch:
         term, quantity = _in_state_units(found, locations)
         note = ", ".join([source, *dict.fromkeys(found.notes)])
         return Derived(term, quantity, locations, note, units)
-
-    def warn_of_assumptions(self, name: str, found: _Expression) -> None:
-        """Warn if a usual value stood in for a variable that the state lacks, and that matters."""
-        if _USUAL_SALT in found.notes and (text := warning_without_salinity(self._sea_pressure)):
-            warn(f"Observations of {name!r}: {text}")
 
 
 def _in_units(found: _Expression, units: str | None) -> Term:

@@ -9,6 +9,7 @@ import pandas as pd
 
 from xda._arrays import Array, computed
 from xda.geometry._axes import Axis, Interpolation
+from xda.geometry._bounds import overlaps, trapezoids
 from xda.geometry._cells import read_cells
 from xda.geometry._layout import Field, Layout
 from xda.geometry._profiles import along_profiles
@@ -75,6 +76,9 @@ def locate_in_field(
                 Rejection(rows[np.isnan(targets)], Flag.MISSING_POSITION),
             ]
             found, seconds = _in_time(field, axis, targets, kind)
+        elif targets.ndim == 2:
+            rejections.append(Rejection(rows[np.isnan(targets[:, 0])], Flag.MISSING_POSITION))
+            found = _over_layers(axis, targets)
         elif len(axis.values) > 1:
             missing = ~np.isfinite(targets) if targets.dtype.kind == "f" else pd.isna(targets)
             rejections.append(Rejection(rows[missing], Flag.MISSING_POSITION))
@@ -87,9 +91,8 @@ def locate_in_field(
 
     if positions.levels:
         stride = strides[positions.levels[0][0].dim]
-        columns = (layer if records is None else layer.times(records, 1)).times(
-            point, field.grid.size
-        )
+        columns = layer if records is None else layer.times(_as_mean(records), 1)
+        columns = columns.times(point, field.grid.size)
         found, z, rejected = _in_levels(layout, field, positions, columns, stride, z)
         layer = layer.times(Interpolation(found.index * stride, found.weight), 1)
         rejections += rejected
@@ -134,6 +137,25 @@ def _in_time(
         centred = replace(axis, values=periods.centres, bounds=periods.bounds)
         found = centred.locate(np.where(found.inside, seconds, np.nan))
     return found, seconds
+
+
+def _as_mean(records: Interpolation) -> Interpolation:
+    """Turn the weights of a sum, or of a difference, into those of a mean of the same records."""
+    size = np.abs(records.weight)
+    return records._replace(weight=size / np.maximum(size.sum(axis=1, keepdims=True), 1e-300))
+
+
+def _over_layers(axis: Axis, ends: np.ndarray) -> Interpolation:
+    """Average between two ends along an axis. Within one cell, interpolate to their middle."""
+    thickness = ends[:, 1] - ends[:, 0]
+    index, part = (
+        trapezoids(axis.values, ends) if axis.bounds is None else overlaps(axis.bounds, ends)
+    )
+    is_covered = np.abs(part.sum(axis=1) - thickness) <= 1e-4 * thickness
+    is_mean = is_covered & (np.count_nonzero(part, axis=1) > 1)
+    weight = np.where(is_mean[:, None], part / np.where(is_mean, thickness, 1)[:, None], 0)
+    middle = np.where(is_covered | (thickness == 0), ends.mean(axis=1), np.nan)
+    return Interpolation(index, weight).or_else(axis.locate(middle))
 
 
 def _in_levels(
@@ -187,10 +209,10 @@ def _height(layout: Layout, field: Field, cells: Interpolation) -> np.ndarray:
     """Interpolate the variable's own vertical coordinate, for localization."""
     z = layout.sites({field.name: cells.index.ravel()}).z.reshape(cells.index.shape)
     in_log = field.vertical is not None and field.vertical.kind == "pressure"
-    return _weighted_mean(z, cells.weight, in_log)
+    return weighted_mean(z, cells.weight, in_log)
 
 
-def _weighted_mean(z: np.ndarray, weight: np.ndarray, in_log: bool) -> np.ndarray:
+def weighted_mean(z: np.ndarray, weight: np.ndarray, in_log: bool = False) -> np.ndarray:
     """Average the positions on (observation, cell) that are known."""
     with np.errstate(all="ignore"):
         z = np.log(z) if in_log else z
@@ -207,7 +229,7 @@ def pressure_at(layout: Layout, location: Location) -> np.ndarray | None:
         return None
     cells = location.layer.times(location.point, field.grid.size)
     (values,) = computed(read_cells(field.positions(levels[0]), cells.index.ravel()))
-    return _weighted_mean(values.reshape(cells.index.shape), cells.weight, in_log=True)[:, None]
+    return weighted_mean(values.reshape(cells.index.shape), cells.weight, in_log=True)[:, None]
 
 
 def top_level(layout: Layout, field: Field, rows: np.ndarray) -> Weights:

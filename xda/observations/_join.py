@@ -21,6 +21,7 @@ SET = "observation_set"
 PREDICTED_IN = "predicted_in"
 HOW_TO_MAKE = "Build observations with xda.make_observations or xda.open_observations."
 
+_MEANING = {"units", "standard_name", "units_metadata", "cell_methods"}
 _MOST_CORRELATIONS = 250_000_000  # 2 GB
 
 
@@ -83,7 +84,7 @@ def _as_columns(part: xr.Dataset) -> xr.Dataset:
     """Give every row its own copy of what a set states once: scalars, and the values' meaning."""
     size, stated = part.sizes["obs"], part.variables["value"].attrs
     columns = {n: v.set_dims({"obs": size}) for n, v in part.variables.items() if not v.dims}
-    for key in {"units", "standard_name", "units_metadata"} & stated.keys() - part.variables.keys():
+    for key in _MEANING & stated.keys() - part.variables.keys():
         columns[key] = xr.Variable("obs", np.full(size, str(stated[key])))
     for name in part.coords:
         kind = Coordinate.of(name, part[name]).kind
@@ -243,7 +244,12 @@ def _predicted(parts: Sequence[xr.Dataset], labels: Sequence[str]) -> dict[str, 
     joined = {"predicted": xr.DataArray(np.vstack(rows), first[:0].coords, first.dims, attrs=attrs)}
     if len({units_of(own) for own in given.values()}) > 1:
         units = [(i in given and units_of(given[i])) or "" for i in range(len(parts))]
-        column = np.repeat(units, [len(own) for own in rows])
+        column = np.concatenate(
+            [
+                as_text(part[PREDICTED_IN].values) if PREDICTED_IN in part else np.full(len(r), one)
+                for part, one, r in zip(parts, units, rows, strict=True)
+            ]
+        )
         joined[PREDICTED_IN] = xr.DataArray(
             column, None, "obs", None, {"long_name": "units of H(x)"}
         )

@@ -12,8 +12,10 @@ from xda.observations._at_observations import StateAtObservations
 from xda.observations._comparison import SameQuantity, convert_to_derived
 from xda.observations._derive import Derived, derive, is_along_grid, not_found, turned
 from xda.observations._flags import Flag, Rejection
+from xda.observations._identifiers import Identifier, identifiers
 from xda.observations._interpolate import Location, locate_in_field, top_level
-from xda.observations._observations import Observations
+from xda.observations._meaning import check_cell_methods, check_scalar_coordinates, off_the_surface
+from xda.observations._observations import Observations, split
 from xda.observations._operators import OneOperator, Reading, StencilOperator, Weights
 from xda.observations._periods import OverTime, Period, by_period, over_time
 from xda.observations._positions import (
@@ -23,9 +25,12 @@ from xda.observations._positions import (
     site_levels,
 )
 from xda.observations._stencil import Combination
-from xda.observations._terms import Read, is_linear, scaled
+from xda.observations._surface import at_station_elevation
+from xda.observations._terms import Computed, Read, is_linear, renamed, scaled
 from xda.quantities._names import is_geographic
-from xda.quantities._observed_names import Measured
+from xda.quantities._observed_names import Measured, meanings
+from xda.quantities._quantity import Quantity
+from xda.quantities._units import conversion
 
 
 class Located(NamedTuple):
@@ -41,6 +46,9 @@ class Located(NamedTuple):
     #: If H(x) is derived from the state variables: how, and how the values are compared with it.
     combination: Combination | None = None
     groups: tuple[SameQuantity, ...] = ()
+    #: The observations' columns that were read besides their positions, and what was inferred.
+    columns: tuple[Hashable, ...] = ()
+    notes: tuple[str, ...] = ()
 
 
 def locate_variable(
@@ -54,14 +62,18 @@ def locate_variable(
         horizontal = horizontal_sites(layout, observations, field, False, rows)
         yield Located(name, rows, operator, horizontal, z, None, [*horizontal.rejections])
         return
-    for left, period in by_period(at, rows):
+    named = identifiers(at.state, layout.member, observations)
+    codes, methods = observations.meaning[-1]
+    keys = [one.is_given for one in named] + [codes] * (len(methods) > 1)
+    for left, period in (part for own in split(rows, keys) for part in by_period(at, own)):
+        given = [one for one in named if one.is_given[left[0]]]
         if field is None or is_along_grid(field):
             for stated, own in _by_standard_name(observations, left).items():
                 if field is None or is_geographic(stated and Measured.of(stated).standard_name):
-                    yield _Locator(at, name, own, operator, period).derived(stated)
+                    yield _Locator(at, name, own, operator, period, given).derived(stated)
                     left = left[~np.isin(left, own)]
         if field is not None and len(left):
-            yield _Locator(at, name, left, operator, period).stored(field)
+            yield _Locator(at, name, left, operator, period, given).stored(field)
 
 
 def _by_standard_name(observations: Observations, rows: np.ndarray) -> dict[str | None, np.ndarray]:
@@ -73,7 +85,7 @@ def _by_standard_name(observations: Observations, rows: np.ndarray) -> dict[str 
 
 
 class _Locator:
-    """Finds some observations, which share an operator and a kind of period, in the state."""
+    """Finds observations in the state that share an operator, a statistic and their identifiers."""
 
     def __init__(
         self,
@@ -82,25 +94,20 @@ class _Locator:
         rows: np.ndarray,
         operator: StencilOperator,
         period: Period | None,
+        identifiers: list[Identifier],
     ) -> None:
         self._at, self._name, self._rows = at, name, rows
-        self._operator, self._period = operator, period
+        self._operator, self._period, self._identifiers = operator, period, identifiers
         self._parts: dict[tuple[Hashable, bool], Located] = {}
         self._over_time: dict[Hashable, OverTime] = {}
 
     def stored(self, field: Field) -> Located:
         """Find observations that name a state variable."""
-        location, plain = self._locate(field, False), Read(field.name)
-        found = Derived(plain, field.quantity, [location], "", None)
-        found, rejections = self._completed(found)
-        if found.quantity is not field.quantity:  # an amount from a rate, or the reverse
-            return self._combined(found, rejections, keep_units=False)
-        part = self._parts[field.name, False]
-        combination = Combination(self._rows, found.term, found.locations)
-        return part._replace(
-            rejections=[*part.rejections, *rejections],
-            combination=None if found.term is plain else combination,
-        )
+        found = Derived(Read(field.name), field.quantity, [self._locate(field, False)], "", None)
+        part, quantity = self._completed(found, at_surface=False)
+        if quantity is field.quantity:
+            return part
+        return self._compared(part, found._replace(quantity=quantity), keep_units=False)
 
     def derived(self, stated: str | None) -> Located:
         """Find observations in each of the variables from which their quantity is derived."""
@@ -116,35 +123,108 @@ class _Locator:
                 f"operator={self._operator!r} sums the stored values of one variable, and "
                 f"{name!r} is derived {found.note}. Add the quantity to the state as a variable."
             )
-        if not is_linear(found.term) and any(t.records for t in self._over_time.values()):
+        is_mean = self._period and not self._period.is_extreme
+        if (
+            is_mean
+            and not is_linear(found.term)
+            and any(t.records for t in self._over_time.values())
+        ):
             raise ValueError(
                 f"The observations of {name!r} are of a period, and are no linear function of the "
                 f"state: they are derived {found.note}. Add the quantity to the state."
             )
-        return self._combined(*self._completed(found), keep_units=named is not None)
+        at_surface = any(one.place == "surface" for one in meanings(name))
+        part, quantity = self._completed(found, at_surface)
+        return self._compared(part, found._replace(quantity=quantity), named is not None)
 
-    def _completed(self, found: Derived) -> tuple[Derived, tuple[Rejection, ...]]:
-        """Add the operator's correction and the period's factor to the interpolated values."""
-        fields = [location.field for location in found.locations]
-        reading = Reading(found.term, found.quantity, fields)
-        term, quantity, more, rejections = self._operator.adjusted(self._at, self._rows, reading)
-        locations = [*found.locations, *(self._locate(f, False) for f in more[len(fields) :])]
-        if over := self._over_time.get(fields[0].name):
-            term, quantity = scaled(term, over.factor), over.quantity or quantity
-        return found._replace(term=term, quantity=quantity, locations=locations), rejections
+    def _completed(self, found: Derived, at_surface: bool) -> tuple[Located, Quantity]:
+        """Check what the observations mean, and complete the formula for H(x).
 
-    def _combined(
-        self, found: Derived, rejections: tuple[Rejection, ...], keep_units: bool
-    ) -> Located:
-        parts = self._parts.values()
-        used = [part for one in found.locations for part in parts if part.location is one]
-        groups, combination = _compared(self._at, self._name, self._rows, found, keep_units)
-        return used[0]._replace(
+        Also return the quantity that the formula gives.
+        """
+        at, rows, chief = self._at, self._rows, found.locations[0]
+        reading = self._reading(found)
+        more = reading.fields[len(found.locations) :]
+        locations = [*found.locations, *(self._locate(field, False) for field in more)]
+        parts = [p for one in locations for p in self._parts.values() if p.location is one]
+        rejections = [*(one for part in parts for one in part.rejections), *reading.rejections]
+        if self._operator.kind != "weighted":
+            rejections += off_the_surface(
+                at, chief.field, rows, parts[0].horizontal.xyz, at_surface
+            )
+        columns = (*reading.columns, *check_scalar_coordinates(at, chief.field, rows))
+        over = self._over_time.get(chief.field.name, OverTime(None))
+        term = reading.term if over.quantity is None else scaled(reading.term, over.factor)
+        combination = Combination(rows, term, {one.field.name: one for one in locations})
+        if self._period and self._period.is_extreme and over.records:
+            combination = self._extreme(combination, over.records.index.shape[1])
+        notes = (*parts[0].notes, reading.note, over.note)
+        return parts[0]._replace(
             name=self._name,
-            rejections=[*(one for part in used for one in part.rejections), *rejections],
-            combination=combination,
-            groups=groups,
+            rejections=rejections,
+            combination=None if isinstance(combination.term, Read) else combination,
+            columns=(*parts[0].columns, *columns),
+            notes=tuple(f"{self._name}: {note}" for note in notes if note),
+        ), over.quantity or reading.quantity
+
+    def _reading(self, found: Derived) -> Reading:
+        """Allow for the part of each cell that is observed, and for the height of stations."""
+        at, rows, operator = self._at, self._rows, self._operator
+        fields, points = [one.field for one in found.locations], found.locations[0].point
+        points = points.heaviest() if operator.kind == "nearest" else points
+        reading = Reading(found.term, found.quantity, fields, points)
+        codes, methods = at.observations.meaning[-1]
+        if ice := check_cell_methods(at, fields[0], methods[codes[rows[0]]], self._period):
+            fraction = scaled(Read(ice.name), *(conversion(ice.units, "1") or (1.0, 0.0)))
+            term = Computed(np.divide, (found.term, fraction), is_linear=False)
+            note = f"divided by {ice.name!r}, to give the mean over the ice"
+            reading = reading._replace(term=term, fields=[*fields, ice], note=note)
+        if operator.follows_ground:
+            return at_station_elevation(at, rows, reading)
+        return operator.adjusted(at, rows, reading)
+
+    def _extreme(self, combination: Combination, count: int) -> Combination:
+        """Take the greatest or the least value of a formula over some records."""
+        assert self._period is not None
+        locations = {}
+        for name, location in combination.locations.items():
+            over = self._over_time.get(name)
+            if not (over and over.records and over.records.index.shape[1] == count):
+                raise ValueError(
+                    f"Observations of {self._name!r} are a {self._period.method} over time, and "
+                    f"{name!r} has other times than the variables beside it. Add the quantity to "
+                    "the state."
+                )
+            # The records are the fastest of the slots, and share their weight equally.
+            index, weight = location.layer
+            for record in range(count):
+                layer = Interpolation(index[:, record::count], weight[:, record::count] * count)
+                locations[name, record] = location._replace(layer=layer)
+        terms = tuple(renamed(combination.term, record) for record in range(count))
+        function = _greatest if self._period.method == "maximum" else _least
+        term = Computed(function, terms, is_linear=count == 1)
+        return Combination(combination.rows, term, locations)
+
+    def _compared(self, part: Located, derived: Derived, keep_units: bool) -> Located:
+        """Bring a derived H(x) and the observed values to the same units."""
+        groups, (scale, offset, _) = convert_to_derived(
+            self._at.observations,
+            self._name,
+            self._rows,
+            derived.quantity,
+            derived.units,
+            keep_units,
         )
+        noted = []
+        for group in groups:
+            note = ", ".join(filter(None, [derived.note, group.conversion.note]))
+            noted.append(group._replace(conversion=group.conversion._replace(note=note)))
+        chief = derived.locations[0]
+        formula = part.combination or Combination(
+            self._rows, derived.term, {chief.field.name: chief}
+        )
+        formula = formula._replace(term=scaled(formula.term, scale, offset))
+        return part._replace(combination=formula, groups=tuple(noted))
 
     def _locate(self, field: Field, at_top: bool) -> Location:
         """Find the observations in one state variable, or in its top level."""
@@ -156,13 +236,15 @@ class _Locator:
         if at_top and interpolated:
             weights = top_level(layout, field, rows)
             z = np.full(len(rows), np.nan)  # a station's depth would not be that of the top level
-        elif (
-            weights := operator.weights_for(state, field, observations.dataset, rows)
-        ) is not None:
+        elif weights := operator.weights_for(state, field, observations.dataset, rows):
             rejections += [
                 Rejection(weights.rows[~np.isfinite(weights.values)], Flag.NO_PREDICTION),
                 Rejection(rows[~np.isin(rows, weights.rows)], Flag.NO_PREDICTION),
             ]
+        named = [one for one in self._identifiers if one.applies_to(field, weights)]
+        for one in named:
+            weights = one.added_to(weights or Weights(rows, {}, np.ones(len(rows))), field)
+            rejections.append(one.unmatched(field, rows))
         own, weighted = (rows, {}) if weights is None else weights[:2]
         positions = read_positions(layout, observations, times, field, own, weighted)
         entry, records = slice(None) if weights is None else np.searchsorted(rows, own), None
@@ -173,26 +255,31 @@ class _Locator:
         location = locate_in_field(
             layout, field, positions, z[entry], operator.kind, weights, area, records
         )
-        horizontal = horizontal_sites(layout, observations, field, interpolated, rows)
+        if on_grid := [one for one in named if (one.dim,) == field.grid.dims]:
+            horizontal = HorizontalSites(field.grid.points(on_grid[0].position[rows].clip(0)))
+        else:
+            horizontal = horizontal_sites(layout, observations, field, interpolated, rows)
         rejections += [*location.rejections, *horizontal.rejections]
         self._parts[field.name, at_top] = Located(
-            str(field.name), rows, operator, horizontal, z, location, rejections
+            str(field.name),
+            rows,
+            operator,
+            horizontal,
+            z,
+            location,
+            rejections,
+            columns=tuple(one.column for one in named),
+            notes=tuple(f"matched with the state by {one.column!r}" for one in named),
         )
         return location
 
 
-def _compared(
-    at: StateAtObservations, name: str, rows: np.ndarray, derived: Derived, keep_units: bool
-) -> tuple[tuple[SameQuantity, ...], Combination]:
-    """Bring a derived H(x) and the observed values to the same units."""
-    groups, (scale, offset, _) = convert_to_derived(
-        at.observations, name, rows, derived.quantity, derived.units, keep_units
-    )
-    noted = []
-    for group in groups:
-        note = ", ".join(filter(None, [derived.note, group.conversion.note]))
-        noted.append(group._replace(conversion=group.conversion._replace(note=note)))
-    return tuple(noted), Combination(rows, scaled(derived.term, scale, offset), derived.locations)
+def _greatest(*values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.max(values, axis=0))
+
+
+def _least(*values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.min(values, axis=0))
 
 
 def _underivable(layout: Layout, name: str, stated: str | None) -> ValueError:

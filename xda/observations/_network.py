@@ -18,19 +18,23 @@ from xda._settings import from_json
 from xda.conventions._registry import layout_of
 from xda.geometry._layout import Layout
 from xda.geometry._space import Sites
+from xda.kernels._search import site_of
 from xda.observations._at_observations import StateAtObservations, with_depth_from_datum
 from xda.observations._comparison import (
     Comparison,
     SameQuantity,
+    check_standard_name,
     convert_to_predictions,
     convert_to_state,
 )
-from xda.observations._derive import has_levels, is_known
+from xda.observations._derive import is_known
 from xda.observations._flags import Flag, Rejection, flags_of, reject
 from xda.observations._join import PREDICTED_IN, ObservationSets
+from xda.observations._land import looks_like_land
 from xda.observations._located import Located, locate_variable
 from xda.observations._observations import Observations
 from xda.observations._operators import (
+    DefaultOperator,
     Linear,
     OneOperator,
     Operator,
@@ -38,13 +42,8 @@ from xda.observations._operators import (
     StencilOperator,
     check_operator,
 )
+from xda.observations._positions import check_latitudes
 from xda.observations._stencil import Stencil
-from xda.observations._surface import (
-    Surface,
-    height_above_model,
-    is_air_temperature,
-    is_surface_pressure,
-)
 from xda.observations._terms import is_linear
 from xda.observations._times import (
     Times,
@@ -56,6 +55,8 @@ from xda.observations._times import (
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
+_LAND = "points that are 0 in every member were read as land"
+
 
 class Prediction(NamedTuple):
     """H(x) on (observation, member), NaN where there is none, and the cells that it read."""
@@ -63,6 +64,8 @@ class Prediction(NamedTuple):
     values: np.ndarray
     flags: np.ndarray
     cells: np.ndarray | None
+    #: Sentences that say what was inferred from the state's values.
+    notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,8 +100,13 @@ class Network:
     @property
     def columns(self) -> list[Hashable]:
         """The observations' columns that the operators read, besides their positions."""
-        operators = (p.operator for p in self.located if isinstance(p.operator, StencilOperator))
-        return [name for one in operators for name in one.columns_read(self.observations)]
+        return [name for part in self.located for name in part.columns]
+
+    @property
+    def notes(self) -> list[str]:
+        """Sentences that say what was converted or inferred, beyond the units."""
+        found = [*self.comparison.notes, *(note for part in self.located for note in part.notes)]
+        return list(dict.fromkeys(found))
 
     @cached_property
     def _combined(self) -> dict[str, bool]:
@@ -136,25 +144,30 @@ class Network:
                 "as a variable."
             )
 
-    @cached_property
-    def heights_above_model(self) -> list[tuple[str, np.ndarray, np.ndarray]]:
-        """The variable, the rows and the stations' heights above the model's ground.
-
-        These are the temperatures and pressures that are compared without `Surface`.
-        """
-        found = []
-        for part in self.located:
-            if not part.location or isinstance(part.operator, Surface):
-                continue
-            one = part.location.field
-            if has_levels(one) or not (
-                is_air_temperature(one.quantity) or is_surface_pressure(one.quantity)
-            ):
-                continue
-            heights = height_above_model(self.state, self.layout, self.observations, one)
-            if heights is not None:
-                found.append((part.name, part.rows, heights[part.rows]))
-        return found
+    def require_masks(self, prediction: Prediction, used: np.ndarray) -> None:
+        """Raise if a ``used`` observation seems to read land, in a variable that has no mask."""
+        if (cells := prediction.cells) is None:
+            return
+        is_equal = cells[:, 0] == cells[:, -1]
+        if is_equal.all() or not is_equal.any():
+            return
+        used = used.copy()
+        for part in (part for part in self.located if isinstance(part.operator, Linear)):
+            used[part.rows] = False
+        links = self.stencil.matrix(cells)[0]
+        obs = site_of(links)
+        for name, own in self.stencil.parts.items():
+            chosen = used[obs] & (links.source >= own.start) & (links.source < own.stop)
+            quantity, values = self.layout.fields[name].quantity, cells[links.source[chosen]]
+            found = name not in self.layout.masks and looks_like_land(quantity, obs[chosen], values)
+            if found:
+                raise ValueError(
+                    f"{self.layout.lacks}Observation {found[0]} reads a point where {name!r} is "
+                    f"{found[1]:g} in every member, far from the points beside it. If that is land "
+                    "or lies under the sea floor, give open_ensemble the model's grid file as "
+                    "grid=, or name a mask with ds.da.identify(mask=). If it is a true value, pass "
+                    "operator=xda.operators.Linear()."
+                )
 
     def require_positions(self) -> None:
         """Raise if some observations could not be placed horizontally."""
@@ -188,11 +201,12 @@ class Network:
 
         ``predicted`` stands in for the observations' own, and ``cells`` for what the stencil reads.
         """
-        flags = self.flags.copy()
+        flags, notes = self.flags.copy(), []
         if self.stencil.cells:
             (cells,) = computed(self.stencil.read(arrays)) if cells is None else (cells,)
             values, masked = self.stencil.apply(cells)
             reject(flags, masked, Flag.MASKED_STATE)
+            notes = [f"{name}: {_LAND}" for name in self.stencil.land(cells)]
         else:
             values = np.zeros((self.observations.size, self.layout.members))
         if self.predicted is not None:
@@ -204,7 +218,7 @@ class Network:
             reject(flags, ~np.isfinite(values).all(axis=1), Flag.NO_PREDICTION)
         if flags.any():
             values[flags != Flag.USED] = np.nan
-        return Prediction(self.comparison.continuous(values), flags, cells)
+        return Prediction(self.comparison.continuous(values), flags, cells, tuple(notes))
 
 
 def locate(
@@ -218,6 +232,8 @@ def locate(
     layout = layout or layout_of(state, ensemble=False)
     observations = obs if isinstance(obs, Observations) else Observations(obs)
     operators = _operators(layout, observations, from_json(operator, "operator"))
+    if layout.space and layout.space.geographic:
+        check_latitudes(observations)
     times = read_times(layout, observations, time_window)
     at = StateAtObservations(state, layout, observations, times, np.full(observations.size, np.nan))
     at = at._replace(observations=with_depth_from_datum(at))
@@ -320,7 +336,10 @@ def _operators(
         rows, one = np.flatnonzero(observations.variable == code), given.get(name)
         # An operator that is given for a variable by name replaces its "predicted".
         own = has_own[rows] & (one is None or not isinstance(operator, Mapping))
-        chosen += [(name, rows[~own], Linear() if one is None else one), (name, rows[own], None)]
+        chosen += [
+            (name, rows[~own], DefaultOperator() if one is None else one),
+            (name, rows[own], None),
+        ]
     return [one for one in chosen if len(one[1])]
 
 
@@ -365,7 +384,10 @@ def _compare(at: StateAtObservations, located: Sequence[Located]) -> Comparison:
             for code in np.unique(codes[part.rows]):
                 units = words[code] or units_of(observations.dataset["predicted"]) or ""
                 rows = part.rows[codes[part.rows] == code]
-                groups += convert_to_predictions(layout, observations, part.name, rows, units)
+                for group in convert_to_predictions(layout, observations, part.name, rows, units):
+                    what = "The values of obs['predicted']"
+                    check_standard_name(observations.dataset["predicted"], group, what)
+                    groups.append(group)
     return Comparison.of(layout, observations, groups)
 
 

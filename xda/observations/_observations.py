@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.geometry._axes import Coordinate
+from xda.geometry._names import role_of
 from xda.observations._join import (
     HOW_TO_MAKE,
     PREDICTED_IN,
@@ -23,7 +24,9 @@ from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
 _NOT_POSITIONS = ("value", "error_std", "variable", "units", "error_block", "flag")
-_MEANING = ("standard_name", "units_metadata")
+_MEANING = ("standard_name", "units_metadata", "cell_methods")
+#: The columns with the two ends of the layer over which a value is a mean.
+LAYER_ENDS = ("layer_top", "layer_bottom")
 
 
 class Observations:
@@ -77,14 +80,10 @@ class Observations:
     def quantities(self, rows: np.ndarray) -> Iterator[tuple[Quantity, np.ndarray]]:
         """Group some rows of one variable by what their values measure, and in which units."""
         columns = [self.units, *self.meaning]
-        groups = [rows] if len(rows) else []
-        for codes, words in columns:
-            if len(words) > 1:
-                groups = [g[codes[g] == code] for g in groups for code in pd.unique(codes[g])]
-        for own in sorted(groups, key=lambda group: group[0]):
-            units, standard_name, metadata = (words[codes[own[0]]] for codes, words in columns)
+        for own in split(rows, [codes for codes, words in columns if len(words) > 1]):
+            units, standard_name, metadata, methods = (w[codes[own[0]]] for codes, w in columns)
             name = self.variables[self.variable[own[0]]]
-            yield Quantity.stated(units, standard_name, metadata, name), own
+            yield Quantity.stated(units, standard_name, metadata, name, methods), own
 
     @cached_property
     def meaning(self) -> list[tuple[np.ndarray, list[str]]]:
@@ -117,6 +116,15 @@ class Observations:
         """The coordinates that may be positions."""
         return self._positions[0]
 
+    @cached_property
+    def verticals(self) -> list[Coordinate]:
+        """The coordinates that hold a pressure, a height, a depth or a level."""
+        return [
+            Coordinate.of(name, column, "vertical")
+            for name, column in self.coordinates.items()
+            if column.dtype.kind in "fiu" and role_of(name, column.attrs)[0] == "vertical"
+        ]
+
     def counterpart(self, coordinate: Coordinate) -> Hashable | None:
         """Name the column that measures the same as one of the state's coordinates."""
         if coordinate not in self._counterparts:
@@ -127,7 +135,7 @@ class Observations:
     def columns_read(self) -> list[Hashable]:
         """The columns that have served as positions, and those that say what the values mean."""
         positions = [name for name in self._counterparts.values() if name is not None]
-        return [*positions, *_MEANING, PREDICTED_IN, SET]
+        return [*positions, *_MEANING, *LAYER_ENDS, PREDICTED_IN, SET]
 
     def _find(self, coordinate: Coordinate) -> Hashable | None:
         coordinates, others = self._positions
@@ -156,6 +164,14 @@ class Observations:
         ``also`` names more columns, which the settings make it depend on.
         """
         return fingerprint(self.dataset, also)
+
+
+def split(rows: np.ndarray, keys: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Divide some rows into groups that agree in every key, in the order of their first rows."""
+    groups = [rows] if len(rows) else []
+    for key in keys:
+        groups = [own[key[own] == code] for own in groups for code in pd.unique(key[own])]
+    return sorted(groups, key=lambda own: own[0])
 
 
 def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:

@@ -12,7 +12,6 @@ from xda._settings import Setting
 from xda.geometry._axes import Interpolation
 from xda.geometry._layout import Field
 from xda.observations._flags import Rejection
-from xda.observations._observations import Observations
 from xda.observations._terms import Term
 from xda.quantities._quantity import Quantity
 
@@ -38,13 +37,20 @@ class Reading(NamedTuple):
     quantity: Quantity
     #: The variables that the term reads, the chief one first.
     fields: list[Field]
+    #: The points of the chief variable's grid that each observation reads.
+    points: Interpolation
     rejections: tuple[Rejection, ...] = ()
+    #: The observations' columns that the operator has read, and a note on what it did.
+    columns: tuple[Hashable, ...] = ()
+    note: str = ""
 
 
 class StencilOperator(Setting):
     """An operator that xda can write as a sparse matrix, and that therefore suits every filter."""
 
     kind: ClassVar[Kind]
+    #: Whether it leaves it to xda to allow for the elevation of stations.
+    follows_ground: ClassVar[bool] = False
 
     def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
@@ -62,19 +68,24 @@ class StencilOperator(Setting):
         """Correct the interpolated values of some rows, for example for a station's height."""
         return found
 
-    def columns_read(self, observations: Observations) -> list[Hashable]:
-        """Name the observations' columns that it reads, besides their positions."""
-        return []
-
 
 @dataclass(frozen=True, repr=False)
 class Linear(StencilOperator):
-    """Linear interpolation in space and time, and in log pressure. This is the default.
+    """Linear interpolation in space and time, and in log pressure, of the values as they are.
 
-    Beside masked points, the valid ones of each level share the weight.
+    Beside masked points, the valid ones of each level share the weight. The default operator does
+    the same, but also allows for the elevation of stations, and stops at what looks like land.
     """
 
     kind: ClassVar[Kind] = "linear"
+
+
+@dataclass(frozen=True, repr=False)
+class DefaultOperator(StencilOperator):
+    """Linear interpolation, for observations that were given no operator."""
+
+    kind: ClassVar[Kind] = "linear"
+    follows_ground: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, repr=False)
@@ -82,6 +93,7 @@ class Nearest(StencilOperator):
     """The value at the nearest point, level and time. Nothing is extrapolated."""
 
     kind: ClassVar[Kind] = "nearest"
+    follows_ground: ClassVar[bool] = True
 
 
 class LinearOperator(StencilOperator, ABC):

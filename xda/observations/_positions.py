@@ -14,7 +14,7 @@ from xda.geometry._layout import Field, Layout
 from xda.geometry._parametric import PRESSURE
 from xda.geometry._vertical import Vertical
 from xda.observations._flags import Flag, Rejection
-from xda.observations._observations import Observations
+from xda.observations._observations import LAYER_ENDS, Observations
 from xda.observations._times import Times
 from xda.quantities._units import conversion, is_convertible, units_of
 
@@ -31,6 +31,7 @@ class Positions(NamedTuple):
     #: One array for each coordinate of the grid; empty if no horizontal interpolation is needed.
     horizontal: list[np.ndarray]
     #: The other axes along which to interpolate, such as time and levels, each with the positions.
+    #: For means over a layer, those are its two ends.
     along: list[tuple[Axis, np.ndarray]]
     #: Vertical coordinates that take the place of the variable's own axis, the preferred one first.
     levels: list[tuple[Vertical, np.ndarray]]
@@ -89,6 +90,8 @@ def read_positions(
             if values is None and axis.default is not None:
                 values = np.full(observations.size, float(axis.default))
             along.append((axis, required(coordinate, values, numeric)))
+        elif axis.values.dtype.kind in "Mm":
+            continue  # the start or the lead of one forecast, which the valid time includes
         # A station's height above the sea says nothing about a single level 2 m above the ground.
         elif axis is not field.time and coordinate.kind != "height":
             values = observations.position(coordinate)
@@ -99,7 +102,50 @@ def read_positions(
     has_levels = field.level_dim is not None and field.layers[field.level_dim] > 1
     if field.terrain and has_levels and not levels and field.level_dim not in weighted:
         raise _missing_column(layout, observations, field, field.terrain)
+    if all(name in observations.dataset.variables for name in LAYER_ENDS):
+        if levels and np.isfinite(observations.column(LAYER_ENDS[0]).values[rows]).any():
+            raise ValueError(
+                f"Observations of {field.name!r} are means over a layer, which xda takes only "
+                "along an axis of fixed levels. Pass operator=Weighted(...) or, if the layers are "
+                f"thin, decline them with obs.drop_vars({list(LAYER_ENDS)})."
+            )
+        along = [(axis, _layer_ends(observations, axis, values, rows)) for axis, values in along]
     return Positions(rows, horizontal, along, levels, times.impossible[rows])
+
+
+def _layer_ends(
+    observations: Observations, axis: Axis, values: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Turn positions along a vertical axis into the two ends of each observation's layer."""
+    own = axis.coordinate
+    if not own.is_vertical or (len(axis.values) == 1 and axis.bounds is None):
+        return values
+    ends = np.column_stack([values, values])
+    for theirs in observations.verticals:
+        is_opposite = {theirs.kind, own.kind} == {"height", "depth"}
+        if theirs.kind == own.kind or is_opposite:
+            given = np.column_stack([theirs.convert(n, observations.column(n)) for n in LAYER_ENDS])
+            apart = (given - observations.column(theirs.name).values[:, None])[rows]
+            scale = (conversion(theirs.units, own.units) or (np.nan,))[0] * (-1) ** is_opposite
+            known = np.isfinite(apart).all(axis=1)
+            ends[known] = values[known, None] + scale * apart[known]
+    return np.sort(ends, axis=1)
+
+
+def check_latitudes(observations: Observations) -> None:
+    """Refuse swapped latitudes and longitudes, half of which would be used on a global grid."""
+    latitude, longitude = (
+        observations.position(Coordinate(kind, kind)) for kind in ("latitude", "longitude")
+    )
+    if latitude is None or longitude is None:
+        return
+    beyond = (np.abs(latitude) > 90.00001) & (np.abs(latitude) <= 360) & (np.abs(longitude) <= 90)
+    if (count := np.count_nonzero(beyond)) > max(len(latitude) // 10, 1):
+        raise ValueError(
+            f"{count} of {len(latitude)} observations have a latitude beyond 90 degrees, such as "
+            f"{latitude[beyond][0]:g}, so latitude and longitude seem to be swapped. Name their "
+            "columns with latitude= and longitude=."
+        )
 
 
 def horizontal_sites(

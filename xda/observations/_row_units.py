@@ -12,7 +12,7 @@ import pandas as pd
 import xarray as xr
 
 from xda._arrays import as_text
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.geometry._axes import Coordinate
 from xda.quantities._units import conversion, units_of
 
@@ -78,10 +78,10 @@ def _converted(name: Hashable, variable: xr.Variable, stated: np.ndarray) -> xr.
     first = {} if units_of(variable) else _attributes(next(filter(None, texts)))
     result = xr.Variable(variable.dims, values, {**variable.attrs, **first})
     if "" in texts:
-        warn(
+        raise ValueError(
             f"Some observations state no units for {name!r}, and others state "
-            f"{listed(filter(None, texts))}. Those without are taken to be in "
-            f"{units_of(result)!r}. Give the units of all."
+            f"{listed(filter(None, texts))}. Give each set its own, as in "
+            f"coordinate_units={{{name!r}: {units_of(result)!r}}}."
         )
     for text in filter(None, texts):
         own = xr.Variable("obs", np.empty(0), _attributes(text))

@@ -1,6 +1,6 @@
 """Interpolation as a sparse matrix on the few cells of the state that it reads."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from xda.geometry._cells import read_cells
 from xda.kernels._search import Links, site_of, without_zeros
 from xda.kernels._sparse import multiply
 from xda.observations._interpolate import Location
+from xda.observations._land import members_to_show_land
 from xda.observations._terms import Term, evaluate, slope
 from xda.quantities._decoding import FILL_MAGNITUDE
 
@@ -23,7 +24,7 @@ class Combination(NamedTuple):
 
     rows: np.ndarray
     term: Term
-    locations: Sequence[Location]  # one for each variable that the term reads
+    locations: Mapping[Hashable, Location]  # by the name under which the term reads each
 
 
 class Stencil:
@@ -49,9 +50,9 @@ class Stencil:
         self._combinations: list[tuple[np.ndarray, Term, dict[Hashable, np.ndarray]]] = []
         for rows, term, inputs in combinations:
             further = {}
-            for location in inputs:
+            for name, location in inputs.items():
                 readings.append((location, size + np.searchsorted(rows, location.rows)))
-                further[location.field.name], size = size + np.arange(len(rows)), size + len(rows)
+                further[name], size = size + np.arange(len(rows)), size + len(rows)
             self._combinations.append((rows, term, further))
         self._is_nearest, self._is_weighted, self._none = np.zeros((3, size), bool)
         self._period = np.full(size, np.nan)
@@ -90,7 +91,27 @@ class Stencil:
         start = np.searchsorted(self._obs, np.arange(size + 1))
         self._candidates = Links(start, column[order].astype(np.int32), weight[order])
         self._links = self._chosen(self._candidates.weight)
+        fewest = {one.field.name: members_to_show_land(one.field.quantity) for one, _ in readings}
+        #: For each variable of the sea: its cells, and how many members show that one is land.
+        self._at_sea = {n: (own, least) for n, own in self.parts.items() if (least := fewest[n])}
         self._has_directions = bool(np.isfinite(self._period).any())
+
+    @property
+    def parts(self) -> dict[Hashable, slice]:
+        """Where the cells of each variable lie among all the cells."""
+        parts, first = {}, 0
+        for name, cells in self.cells.items():
+            parts[name], first = slice(first, first + len(cells)), first + len(cells)
+        return parts
+
+    def land(self, values: np.ndarray) -> dict[Hashable, np.ndarray]:
+        """Find, for each variable of the sea, the cells that are zero in all members."""
+        found = {}
+        for name, (own, fewest) in self._at_sea.items():
+            is_zero = ~values[own].any(axis=1)
+            if values.shape[1] >= fewest and is_zero.any() and np.nan_to_num(values[own]).any():
+                found[name] = own.start + np.flatnonzero(is_zero)
+        return found
 
     def _chosen(self, weight: np.ndarray) -> Links:
         """Return H for some weights, in which a nearest point gets all of its layer's."""
@@ -142,6 +163,8 @@ class Stencil:
     def _interpolation(self, values: np.ndarray) -> tuple[Links, np.ndarray]:
         """Return the weights without the cells that are masked in any member, and the lost rows."""
         valid = (np.abs(values) < FILL_MAGNITUDE).all(axis=1)
+        for cells in self.land(values).values():
+            valid[cells] = False
         if valid.all():
             return self._links, self._none
         weight = self._candidates.weight

@@ -1,7 +1,7 @@
 """An observed quantity as a function of interpolated state variables."""
 
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,6 +50,13 @@ def scaled(term: Term, scale: np.ndarray | float, offset: np.ndarray | float = 0
     if np.all(scale == 1) and np.all(offset == 0):
         return term
     return Computed(_scaled, (term, np.reshape(scale, (-1, 1)), np.reshape(offset, (-1, 1))))
+
+
+def renamed(term: Term, label: Hashable) -> Term:
+    """Return the same term, in which each variable is read under the name (name, ``label``)."""
+    if isinstance(term, Computed):
+        return replace(term, inputs=tuple(renamed(one, label) for one in term.inputs))
+    return Read((term.name, label)) if isinstance(term, Read) else term
 
 
 def _scaled(values: np.ndarray, scale: np.ndarray, offset: np.ndarray) -> np.ndarray:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import xarray as xr
 
-from xda._messages import warn
 from xda.geometry._axes import Coordinate
 from xda.geometry._layout import Layout
 from xda.geometry._time import Clock, decoded, duration
+from xda.geometry._valid_time import START
 from xda.observations._flags import Flag, Rejection
 from xda.observations._observations import Observations
 from xda.quantities._units import conversion, is_convertible, units_of
@@ -30,15 +30,26 @@ class Times(NamedTuple):
     seconds: np.ndarray  # of each observation; NaN if it has no time
     impossible: np.ndarray  # whether its date does not exist in the state's calendar
     state: np.ndarray  # the state's distinct times
+    #: The start and the end of each observation's period, if any observation has one.
+    periods: np.ndarray | None = None
 
 
 def read_times(layout: Layout, observations: Observations, window: TimeWindow = None) -> Times:
-    """Put the observations' times on the state's clock."""
+    """Put the observations' times, and their periods, on the state's clock."""
+    times = _instants(layout, observations, window)
+    if (given := observations.dataset.variables.get("time_bounds")) is None:
+        return times
+    ends = [times.clock.read(end, "obs['time_bounds']") for end in given.transpose(..., "obs")]
+    return times._replace(periods=np.column_stack([end.values for end in ends]))
+
+
+def _instants(layout: Layout, observations: Observations, window: TimeWindow) -> Times:
     axes = [field.time for field in layout.fields.values() if field.time]
     state = (
         np.unique(np.concatenate([a.values for a in axes], dtype=float)) if axes else np.empty(0)
     )
-    name = observations.counterpart(axes[0].coordinate if axes else Coordinate("time", "time"))
+    is_named = axes and axes[0].coordinate.standard_name != START
+    name = observations.counterpart(axes[0].coordinate if is_named else Coordinate("time", "time"))
     if name is None:
         seconds, impossible = np.full(observations.size, np.nan), np.zeros(observations.size, bool)
         return Times(layout.clock or Clock(0.0), False, seconds, impossible, state)
@@ -121,39 +132,28 @@ def _limits(times: Times, window: TimeWindow) -> tuple[float, float]:
 
 
 def check_simultaneous(layout: Layout, times: Times, used: np.ndarray) -> None:
-    """Check that the used observations are near the time of a state that has at most one."""
-    seconds = times.seconds[used & np.isfinite(times.seconds)]
+    """Refuse observations that are far from the time of a state that has at most one."""
+    seconds = times.seconds
+    if times.periods is not None and len(times.state) == 1:
+        # Of a period, the time that is nearest to the state's counts.
+        nearest = np.clip(times.state[0], *times.periods.T)
+        seconds = np.where(np.isfinite(nearest), nearest, seconds)
+    seconds = seconds[used & np.isfinite(seconds)]
     if len(times.state) > 1 or not len(seconds):
         return
-    first, last, show = seconds.min(), seconds.max(), times.clock.show
+    first, last, clock = seconds.min(), seconds.max(), times.clock
     # A state at one time may stand for a period, such as a month for a monthly mean.
     periods = [field.periods.bounds[0] for field in layout.fields.values() if field.periods]
     if any(start <= first and last <= end for start, end in periods):
         return
-    if not times.clock.dated:
-        _warn_if_numbers_differ(times, seconds)
-    elif last - first > _LONGEST_SPAN:
+    allowed = 1e-6 * max(abs(first), abs(last))  # plain numbers, such as years, must be equal
+    if clock.dated or is_convertible(clock.units, "s"):
+        allowed = _LONGEST_SPAN * (conversion("s", clock.units) or (1.0,))[0]
+    if last - first > allowed or any(max(last - t, t - first) > allowed for t in times.state):
+        when = f"run from {clock.show(first)} to" if last > first else "are at"
+        state = f"is at {clock.show(times.state[0])}" if len(times.state) else "is at one time"
+        apart = "more than 6 hours apart" if clock.dated else "not the same time"
         raise ValueError(
-            f"The observations run from {show(first)} to {show(last)}, more than 6 hours, but "
-            f"the state is at one time. Say which to use with time_window=: {_FORMS}."
-        )
-    elif len(times.state) and np.abs(seconds - times.state[0]).max() > _LONGEST_SPAN:
-        warn(
-            f"The state is at {show(times.state[0])}, and the observations at {show(first)}. "
-            'They are used as if simultaneous; pass time_window="all" if that is meant.'
-        )
-
-
-def _warn_if_numbers_differ(times: Times, observed: np.ndarray) -> None:
-    """Warn if times that are plain numbers, such as years, are not all the state's."""
-    first, last, numbers = observed.min(), observed.max(), np.append(observed, times.state)
-    allowed = 1e-6 * np.abs(numbers).max()
-    if is_convertible(times.clock.units, "s"):
-        allowed = _LONGEST_SPAN * (conversion("s", times.clock.units) or (1.0,))[0]
-    if np.ptp(numbers) > allowed:
-        when = f"run from {first:g} to {last:g}" if last > first else f"are at {first:g}"
-        state = f"is at {times.state[0]:g}" if len(times.state) else "has no time"
-        warn(
-            f"The observations' times {when}, and the state {state}. They are all used as if "
-            'simultaneous. Choose with time_window=(start, end), or confirm with "all".'
+            f"The observations {when} {clock.show(last)}, and the state {state}. That is {apart}. "
+            f"Say which to use with time_window=: {_FORMS}."
         )

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from xda._messages import warn
-from xda.quantities._names import compare
 from xda.quantities._quantity import Quantity
 from xda.quantities._relations import NotComparableError, Relation, Surroundings, Values, relation
 from xda.quantities._units import conversion
@@ -44,7 +42,7 @@ def convert(
     Conversion(scale=1.0, offset=0.0, note='')
     """
     try:
-        return _convert(source, target, what, values, at or Surroundings())
+        return _convert(source, target, values, at or Surroundings())
     except NotComparableError as reason:
         raise ValueError(
             f"{what} have {source}, which does not convert to {target}. {f'{reason} '.lstrip()}"
@@ -54,7 +52,7 @@ def convert(
 
 
 def _convert(
-    source: Quantity, target: Quantity, what: str, values: Values | None, at: Surroundings
+    source: Quantity, target: Quantity, values: Values | None, at: Surroundings
 ) -> Conversion:
     if {source.is_difference, target.is_difference} == {True, False}:
         raise NotComparableError("One is a difference, such as an anomaly, and the other is not.")
@@ -66,11 +64,8 @@ def _convert(
         )
     is_difference = bool(source.is_difference or target.is_difference)
     if (known := relation(source, target, at)) is not None:
-        if known.warning:
-            warn(f"{what}: {known.warning}")
         found = _through(known, source, target, values)
     else:
-        _check_names(source, target, what)
         found = Conversion(*_by_units(source, target))
         if source.units != as_written:
             found = found._replace(note=f"with {as_written!r} read as {source.units!r}")
@@ -103,20 +98,6 @@ def _is_fraction_of_salt(values: Values | None) -> bool:
     """Tell whether a salinity is like 0.035 or like 35. Files give the units "1" to both."""
     known = np.empty(0) if values is None else values[np.isfinite(values)]
     return bool(known.size) and bool(0.02 < known.max() < _SALTIEST_FRACTION)
-
-
-def _check_names(source: Quantity, target: Quantity, what: str) -> None:
-    names = [source.standard_name, target.standard_name]
-    if source.is_difference and target.is_difference:
-        names = [name and name.removesuffix("_anomaly") for name in names]
-    verdict = compare(*names)
-    if verdict == "different":
-        raise NotComparableError("They are different quantities.")
-    if verdict == "doubtful" and conversion(source.units, target.units):
-        warn(
-            f"{what} are {source.standard_name}, and are compared with {target.standard_name}. If "
-            "that is meant, give both the same standard_name."
-        )
 
 
 def _by_units(source: Quantity, target: Quantity) -> tuple[float, float]:

@@ -1,34 +1,47 @@
-"""Comparing two CF standard names: the same quantity, different ones, or doubtful."""
+"""Reading CF standard names and cell methods."""
 
 import re
 from dataclasses import replace
-from typing import Literal
+from functools import lru_cache
+from typing import NamedTuple
 
 from xda.quantities._quantity import Quantity
 
-# Words that change what is measured, though the units stay the same.
-_QUALIFIERS = re.compile(
-    r"(?<![a-z])(potential|conservative|virtual|equivalent(?=_(potential_)?temperature)|dew_point"
-    r"|wet_bulb|anomaly|tendency|gust|relative(?=_humidity)|(?<=_at_)(mean_)?sea_level"
-    r"|eastward|northward|upward|downward|upwelling|downwelling|x|y)(?![a-z])"
-)
-# Words that only narrow down where or how, or that the units settle.
-_NEUTRAL = {
-    "surface", "water", "of", "in", "at", "from", "to", "lwe", "thickness", "amount", "flux",
-    "rate", "skin", "subskin", "foundation", "practical", "absolute", "reference", "preformed",
-    "mass", "mole", "volume", "fraction",
-}  # fmt: skip
-_SYNONYMS = {"rainfall": "precipitation", "sea_level": "mean_sea_level"}
 _ALONG_GRID = {"x": "eastward", "y": "northward"}
+_ENTRY = re.compile(r"((?:\w+: *)+)(\w+)(?: +where +(\w+))?")
+_TIME = re.compile(r"(?i).*time.*|t|step|date|hour|day|month|year")
 
 
-def _qualifiers(name: str) -> set[str]:
-    return {_SYNONYMS.get(match[1], match[1]) for match in _QUALIFIERS.finditer(name)}
+class CellMethods(NamedTuple):
+    """What a variable's ``cell_methods`` say (CF 7.3)."""
+
+    #: The statistics over time, in the order in which they were taken.
+    in_time: tuple[str, ...] = ()
+    #: The statistics in space, except means and point values, which interpolation joins.
+    in_space: frozenset[str] = frozenset()
+    #: The type of surface that the values are of: "" for the whole area, None if not stated.
+    where: str | None = None
 
 
-def _core(name: str) -> set[str]:
-    words = _QUALIFIERS.sub("", name).split("_")
-    return {_SYNONYMS.get(word, word) for word in words if word} - _NEUTRAL
+@lru_cache(maxsize=256)
+def cell_methods(text: str | None) -> CellMethods:
+    """Read the attribute ``cell_methods``.
+
+    >>> cell_methods("area: mean where sea_ice time: maximum (interval: 1 hour)")
+    CellMethods(in_time=('maximum',), in_space=frozenset(), where='sea_ice')
+    """
+    in_time, in_space, where = [], set(), None
+    for along, method, surface in _ENTRY.findall(re.sub(r"\(.*?\)", "", text or "")):
+        axes = re.findall(r"\w+", along)
+        if any(map(_TIME.fullmatch, axes)):
+            in_time.append(method)
+        if not all(map(_TIME.fullmatch, axes)):
+            in_space.add(method)
+        if surface or "area" in axes:
+            where = surface or where or ""
+    return CellMethods(
+        tuple(dict.fromkeys(in_time)), frozenset(in_space - {"mean", "point"}), where
+    )
 
 
 def is_geographic(name: str | None) -> bool:
@@ -67,21 +80,3 @@ def on_unrotated_grid(quantity: Quantity) -> Quantity:
 def follows_grid(name: str | None) -> bool:
     """Tell whether a standard name is that of a vector component along the grid's x or y."""
     return not _ALONG_GRID.keys().isdisjoint(str(name).split("_"))
-
-
-def compare(first: str | None, second: str | None) -> Literal["alike", "doubtful", "different"]:
-    """Tell whether two standard names can stand for the same quantity.
-
-    >>> compare("sea_surface_temperature", "sea_water_temperature")
-    'alike'
-    >>> compare("air_temperature", "dew_point_temperature")
-    'different'
-    >>> compare("air_temperature", "sea_water_temperature")
-    'doubtful'
-    """
-    if not first or not second:
-        return "alike"
-    if _qualifiers(first) != _qualifiers(second):
-        return "different"
-    one, other = _core(first), _core(second)
-    return "alike" if one <= other or other <= one else "doubtful"

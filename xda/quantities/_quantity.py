@@ -16,6 +16,12 @@ _WATER = re.compile(
     r"precip|rain|snow|water|moisture|evapo|transpiration|runoff|melt|lwe_|\b(tp|pr|prcp|swe)$"
 )
 _DIRECTION = re.compile(r"direction(?!al)|azimuth|bearing|heading|phase|\b(wdir|winddir|mwd)$")
+_GRIB_METHODS = {
+    "accum": "time: sum",
+    "avg": "time: mean",
+    "max": "time: maximum",
+    "min": "time: minimum",
+}
 _BY_MASS = re.compile(r"([kmunµ]?g) *(/ *k?g|[ .]*k?g *(\^|\*\*)?-1)|pp[mb][mw]")
 _BY_VOLUME = re.compile(
     r"pp[mbt]v|v/v|[mµunp]?mol(es?)? *(/ *mol(es?)?|[ .]*mol(es?)? *(\^|\*\*)?-1)"
@@ -35,6 +41,7 @@ class Quantity:
     units_metadata: str | None = None
     label: str = ""
     grib_parameter: str | None = None  # ecCodes' short name, or else its number
+    cell_methods: str | None = None
 
     @classmethod
     def of(cls, name: Hashable, variable: Described) -> "Quantity":
@@ -45,20 +52,30 @@ class Quantity:
             attrs.get("standard_name"),
             attrs.get("units_metadata"),
             f"{attrs.get('long_name', '')} {'' if name is None else name}",
+            attrs.get("cell_methods") or _GRIB_METHODS.get(str(attrs.get("GRIB_stepType"))),
         )
         grib = attrs.get("GRIB_shortName", attrs.get("GRIB_paramId"))
         return stated if grib is None else replace(stated, grib_parameter=str(grib))
 
     @classmethod
     def stated(
-        cls, units: str | None, standard_name: object, units_metadata: object, label: str
+        cls,
+        units: str | None,
+        standard_name: object,
+        units_metadata: object,
+        label: str,
+        cell_methods: object = None,
     ) -> "Quantity":
         """Build a quantity from text that may be blank, or no standard name at all."""
         name = str(standard_name or "").strip()
         is_valid = _STANDARD_NAME.fullmatch(name) and name not in ("unknown", "none")
         metadata = " ".join(str(units_metadata or "").lower().split())
         return cls(
-            units or None, name if is_valid else None, metadata or None, label.strip().lower()
+            units or None,
+            name if is_valid else None,
+            metadata or None,
+            label.strip().lower(),
+            cell_methods=str(cell_methods or "").strip() or None,
         )
 
     def with_units(self, units: str | None) -> "Quantity":
@@ -122,7 +139,7 @@ class Quantity:
         name = self.standard_name or ""
         if re.search(r"^mass_fraction_of|specific_humidity$|_mixing_ratio$", name):
             return "mass"
-        return "volume" if re.match(r"(mole|volume)_fraction_of", name) else self.basis_by_units
+        return "volume" if re.search(r"(mole|volume)_fraction_of", name) else self.basis_by_units
 
     @property
     def is_angle(self) -> bool:

@@ -1,12 +1,13 @@
-"""The physical relations between quantities that can stand for each other.
+"""Which quantities can stand for each other, and the physical relations between them.
 
-Each function takes the two quantities and returns a `Relation`, or None if it is not about them.
+`_FAMILIES`, at the end, is the one table of standard names that may be compared. Each function
+before it takes two quantities and returns a `Relation`, or None if the units alone convert them.
 """
 
 import re
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -20,11 +21,15 @@ from xda.quantities._formulas import (
     sea_pressure,
     sea_temperature,
 )
+from xda.quantities._names import same_words
+from xda.quantities._observed_names import Measured
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import conversion, is_convertible
 
 _GRAVITY = 9.80665  # m s-2, which defines the geopotential metre
 _WATER_DENSITY = 1000.0  # kg m-3
+_SEA_WATER_DENSITY = 1025.0  # kg m-3, which is within 1 % above a depth of 1500 m
+_CARBON = 12.011  # g/mol
 #: Molar masses in g/mol, by the CF name of the gas and by its formula.
 _GASES = {
     ("ozone", "o3"): 47.998,
@@ -81,7 +86,6 @@ class Relation(NamedTuple):
     gives: str
     note: str
     typical: float | None = None
-    warning: str = ""
 
 
 def _salinity(source: Quantity, target: Quantity, _: Surroundings) -> Relation | None:
@@ -93,24 +97,23 @@ def _salinity(source: Quantity, target: Quantity, _: Surroundings) -> Relation |
         return Relation("1e-3", lambda s: factor * s, "1e-3", note)
     unnamed = [q for q in (source, target) if q.basis_by_units and not q.standard_name]
     if unnamed and scales == {(True, False), (False, False)}:
-        warning = (
-            f"The salinity in {unnamed[0].units!r} is taken as practical salinity. If it is "
-            f"absolute salinity, it is {100 * (ratio - 1):.2f} % larger for the same water. Give "
-            "it the standard_name 'sea_water_absolute_salinity', or the units 'psu'."
+        raise NotComparableError(
+            f"A salinity in {unnamed[0].units!r} may be absolute salinity, which is "
+            f"{100 * (ratio - 1):.2f} % larger than practical salinity. Give it the standard_name "
+            "'sea_water_absolute_salinity', or the units 'psu'."
         )
-        return Relation("1e-3", lambda s: s, "1e-3", "as practical salinity", warning=warning)
     return None
 
 
 def _sea_temperature(source: Quantity, target: Quantity, at: Surroundings) -> Relation | None:
-    pattern = (
-        r"sea_(?:water|surface)_(?:(potential|conservative)|skin|subskin|foundation)?_?temperature"
-    )
-    matches = [re.fullmatch(pattern, str(q.standard_name)) for q in (source, target)]
-    kinds = [match[1] or "in situ" for match in matches if match]
+    names = [str(q.standard_name) for q in (source, target)]
+    kinds = [
+        next((kind for kind in ("potential", "conservative") if kind in name), "in situ")
+        for name in names
+    ]
     if len(set(kinds)) < 2:
         return None
-    at_surface = any("surface" in str(q.standard_name) for q in (source, target))
+    at_surface = any("surface" in name for name in names)
     depth = np.zeros(1) if at_surface or "in situ" not in kinds else at.depth()
     if depth is None:
         raise NotComparableError(
@@ -119,30 +122,16 @@ def _sea_temperature(source: Quantity, target: Quantity, at: Surroundings) -> Re
     if "conservative" not in kinds and not np.any(depth > 0):
         return Relation("degC", lambda t: t, "degC", "")
     pressure, salinity = sea_pressure(depth, at.latitude()), at.salinity()
-    note, warning = f"from {kinds[0]} to {kinds[1]} temperature (TEOS-10)", ""
+    note = f"from {kinds[0]} to {kinds[1]} temperature (TEOS-10)"
     if salinity is None:
-        note, warning = f"{note}, at a salinity of 35", warning_without_salinity(pressure)
+        note += ", at a salinity of 35"
     salt = OCEAN_SALINITY if salinity is None else np.nan_to_num(salinity, nan=OCEAN_SALINITY)
     function = partial(sea_temperature, kinds[0], kinds[1], salinity=salt, pressure=pressure)
-    return Relation("degC", function, "degC", note, 5.0, warning)
-
-
-def warning_without_salinity(pressure: Values) -> str:
-    """Return a warning if a sea's temperature is converted so deep that its salinity matters."""
-    # Each unit of salinity changes the result by 0.002 K for each 1000 dbar.
-    if not np.max(pressure, initial=0) > 2500:
-        return ""
-    return (
-        "The temperatures are converted at a salinity of 35, because the state has none. At these "
-        "depths, each unit of salinity changes them by 0.005 K or more. Add the salinity to the "
-        "state."
-    )
+    return Relation("degC", function, "degC", note, 5.0)
 
 
 def _air_temperature(source: Quantity, target: Quantity, at: Surroundings) -> Relation | None:
-    names = source.standard_name, target.standard_name
-    if set(names) != {"air_temperature", "air_potential_temperature"}:
-        return None
+    names = [str(q.standard_name).removeprefix("surface_") for q in (source, target)]
     if (pressure := at.air_pressure()) is None:
         raise NotComparableError(
             "To convert between temperature and potential temperature takes the pressure, which "
@@ -175,14 +164,14 @@ def _molar_mass(*quantities: Quantity) -> float | None:
     masses = {
         mass
         for (gas, formula), mass in _GASES.items()
-        if any(re.fullmatch(rf"\w+_fraction_of_{gas}_in_(dry_)?air", name) for name in names)
+        if any(re.fullmatch(rf"\w+_fraction_of_{gas}(_in_(dry_)?air)?", name) for name in names)
         or any(gas in "_".join(words) or formula in words for words in labels)
     }
     return masses.pop() if len(masses) == 1 else None
 
 
 def _gas(source: Quantity, target: Quantity, _: Surroundings) -> Relation | None:
-    if not all(is_convertible(q.units, "1") for q in (source, target)):
+    if not all(is_convertible(q.units, "1") if q.units else q.basis for q in (source, target)):
         return None
     bases, mass = {source.basis, target.basis}, _molar_mass(source, target)
     if bases == {"mass", "volume"}:
@@ -235,33 +224,126 @@ def _geopotential(source: Quantity, target: Quantity, _: Surroundings) -> Relati
     return None
 
 
-def _opposite(source: Quantity, target: Quantity, _: Surroundings) -> Relation | None:
-    first, second = (str(q.standard_name).split("_") for q in (source, target))
-    if len(first) != len(second):
+def _dissolved(source: Quantity, target: Quantity, _: Surroundings) -> Relation | None:
+    if "in_sea_water" not in f"{source.standard_name} {target.standard_name}":
         return None
-    differing = {
-        word for pair in zip(first, second, strict=True) if pair[0] != pair[1] for word in pair
-    }
-    if differing == {"from", "to"} and source.period:
-        return Relation("degree", lambda a: a + 180, "degree", "turned by 180 degrees")
-    if differing == {"upward", "downward"}:
-        units = target.units or source.units or "1"
-        return Relation(units, lambda x: -x, units, "with the sign reversed")
+    note = f"between amounts per mass and per volume, at {_SEA_WATER_DENSITY:g} kg m-3"
+    by_mass, by_volume = "mol kg-1", "mol m-3"
+    if is_convertible(source.units, by_mass) and is_convertible(target.units, by_volume):
+        return Relation(by_mass, lambda c: c * _SEA_WATER_DENSITY, by_volume, note)
+    if is_convertible(source.units, by_volume) and is_convertible(target.units, by_mass):
+        return Relation(by_volume, lambda c: c / _SEA_WATER_DENSITY, by_mass, note)
     return None
 
 
-_RELATIONS = (
-    _salinity,
-    _sea_temperature,
-    _air_temperature,
-    _humidity,
-    _gas,
-    _water,
-    _geopotential,
-    _opposite,
+def _times(factor: float, source: Quantity, target: Quantity, note: str) -> Relation:
+    units = target.units or source.units or "1"
+    return Relation(units, lambda x: factor * x, units, note)
+
+
+def _carbon(source: Quantity, target: Quantity, _: Surroundings) -> Relation | None:
+    if re.search(r"mol|g ?C\b", f"{source.units} {target.units}"):
+        raise NotComparableError("The units do not say whether the gas or its carbon is counted.")
+    power = 1 if "expressed_as" in str(target.standard_name) else -1
+    factor = (_CARBON / _GASES["carbon_dioxide", "co2"]) ** power
+    return _times(factor, source, target, "between masses of carbon dioxide and of its carbon")
+
+
+def _reversed(source: Quantity, target: Quantity, _: Surroundings) -> Relation:
+    return _times(-1.0, source, target, "with the sign reversed")
+
+
+def _turned(source: Quantity, target: Quantity, _: Surroundings) -> Relation:
+    return Relation("degree", lambda a: a + 180, "degree", "turned by 180 degrees")
+
+
+_Find = Callable[[Quantity, Quantity, Surroundings], Relation | None]
+
+
+class _Family(NamedTuple):
+    """Standard names that can be compared with each other.
+
+    Each is a regular expression, in which ``*`` stands for words that are the same in both names.
+    ``find`` gives the conversion between two of them; without it they are equivalent.
+    """
+
+    names: str  # separated by spaces
+    find: _Find | None = None
+
+
+_SEA_TEMPERATURES = "sea_(water|surface)_((potential|conservative|skin|subskin|foundation)_)?"
+_FAMILIES = (
+    _Family(f"{_SEA_TEMPERATURES}temperature surface_temperature", _sea_temperature),
+    _Family("(sea_ice_)?surface_temperature"),
+    _Family("air_temperature air_potential_temperature", _air_temperature),
+    _Family("sea_(water|surface)_((practical|absolute|reference|preformed)_)?salinity", _salinity),
+    _Family(" ".join(_HUMIDITIES), _humidity),
+    _Family(
+        "(mass|mole|volume)_fraction_of_*_in_(dry_)?air dry_atmosphere_mole_fraction_of_*", _gas
+    ),
+    _Family("* lwe_thickness_of_* integral_wrt_time_of_*", _water),
+    _Family("*_(amount|flux) lwe_thickness_of_*_amount lwe_*_rate", _water),
+    _Family(
+        "(precipitation|rainfall)_(amount|flux) (lwe_)?thickness_of_rainfall_amount rainfall_rate "
+        "lwe_thickness_of_precipitation_amount lwe_precipitation_rate",
+        _water,
+    ),
+    _Family("geopotential(_height)?", _geopotential),
+    _Family("surface_geopotential surface_altitude", _geopotential),
+    _Family(
+        "mole_concentration_of_(dissolved_(molecular_)?)?*_in_sea_water "
+        "moles_of_*_per_unit_mass_in_sea_water",
+        _dissolved,
+    ),
+    _Family("*_carbon_dioxide(_expressed_as_carbon)?", _carbon),
+    _Family("*(up|down)ward_*", _reversed),
+    _Family("*_(from|to)_direction", _turned),
+    # The rest are what CF has renamed, or where one name is only less exact than the other.
+    _Family("sea_surface_height(_above_(mean_)?sea_level)?"),
+    _Family("sea_surface_(height|elevation(_anomaly)?|height_above_geoid)"),
+    _Family("sea_surface_wave_significant_height significant_height_of_wind_and_swell_waves"),
+    _Family(
+        "(mass_)?concentration_of_(phytoplankton_expressed_as_)?chlorophyll(_a)?_in_sea_water "
+        "chlorophyll_concentration_in_sea_water"
+    ),
+    _Family("volume_fraction_of_(condensed_)?water_in_soil"),
+    _Family("*_aerosol(_particles)?(_in_air)?"),
+    _Family("*wave_flux(_in_air)?"),
 )
+#: The relations that units and hints can call for, where the standard names do not differ.
+_BY_UNITS = (_salinity, _humidity, _gas, _water, _geopotential, _dissolved)
+
+
+def is_same_name(first: str, second: str) -> bool:
+    """Tell whether two standard names are the same, but for a word that means the surface."""
+    return same_words(*(Measured.of(name).standard_name for name in (first, second)))
+
+
+def _free_words(family: _Family, name: str) -> set[tuple[str, ...]]:
+    """Return the words for which ``*`` stands, for each way in which a name is in a family."""
+    patterns = family.names.replace("(", "(?:").replace("*", r"(\w*?)").split()
+    forms = {name, name.removeprefix("surface_")}
+    matches = (re.fullmatch(pattern, form) for pattern in patterns for form in forms)
+    return {match.groups() for match in matches if match}
+
+
+@lru_cache(maxsize=256)
+def _family_of(first: str, second: str) -> _Family | None:
+    return next((f for f in _FAMILIES if _free_words(f, first) & _free_words(f, second)), None)
 
 
 def relation(source: Quantity, target: Quantity, at: Surroundings) -> Relation | None:
-    """Find the relation that takes one quantity to another, if units alone do not."""
-    return next(filter(None, (find(source, target, at) for find in _RELATIONS)), None)
+    """Find the relation that takes one quantity to another, or None if the units alone do.
+
+    Raise `NotComparableError` if both have standard names, and no family joins those.
+    """
+    first, second = source.standard_name, target.standard_name
+    if first and second and source.is_difference and target.is_difference:
+        first, second = (name.removesuffix("_anomaly") for name in (first, second))
+    if not first or not second or is_same_name(first, second):
+        return next(filter(None, (find(source, target, at) for find in _BY_UNITS)), None)
+    if (family := _family_of(first, second)) is None:
+        raise NotComparableError("They are different quantities.")
+    if family.find in (_water, _geopotential, _dissolved) and not (source.units and target.units):
+        raise NotComparableError("To convert between these, both need their units.")
+    return family.find(source, target, at) if family.find else None

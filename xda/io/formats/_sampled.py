@@ -23,6 +23,7 @@ from xda.io.formats._quality import QualityFlag
 from xda.io.formats._sources import FileContents, RawColumns, Reports, as_table
 from xda.io.tables._column_roles import column_role
 from xda.io.tables._period_columns import BOUNDS_COLUMNS, method_over_time
+from xda.observations._meaning import stated_columns
 from xda.quantities._decoding import is_declared_category
 from xda.quantities._units import conversion, units_of
 
@@ -94,6 +95,8 @@ class _File:
         ancillary = [n for n in self._listed(name, "ancillary_variables") if n in within]
         wanted = {*placing, *flags, *ancillary}
         wanted |= {n for n in within if not self.is_grid or n.lower() in self.named}
+        scalars = (n for n in self._listed(name, "coordinates") if not self.variables[n].ndim)
+        wanted |= {n for n in scalars if self.roles[n][0] is None}  # such as a wavelength
         columns = {n: self._column(n, index) for n in within if n in wanted}
         checks = [
             by_meanings(n, columns[n][0], self.variables[n])._replace(fixed=fixed)
@@ -110,6 +113,10 @@ class _File:
         columns = {f"{n}_in_file" if n.lower() in _RESERVED else n: c for n, c in columns.items()}
         columns |= {"value": (values[cells], quantity_of(variable)), **errors}
         columns |= self._periods(name, placing, index)
+        for label, stated in stated_columns(self.variables, name).items():
+            if index.keys() >= set(stated.dims):
+                taken = stated.values[tuple(index[dim] for dim in stated.dims)]
+                columns[label] = np.broadcast_to(taken, len(cells[0])), stated.attrs
 
         def place(row: int) -> str:
             return f"{name}[{', '.join(str(along[row]) for along in cells)}]"

@@ -24,6 +24,7 @@ from xda.io.tables._columns import (
 from xda.io.tables._period_columns import add_periods, find_periods
 from xda.io.tables._point_dataset import add_correlation, add_predicted, point_dataset
 from xda.io.tables._qualifiers import check_one_quantity, warn_of_flags
+from xda.observations._meaning import stated_columns
 from xda.observations._observations import check_errors
 from xda.quantities._conversion import error_scale
 from xda.quantities._units import conversion, units_of
@@ -84,7 +85,7 @@ def make_observations(
         The period of values that are means or sums over time. Each end is a time, an array or a
         column name. By default a Dataset's CF ``bounds``, if its ``cell_methods`` say mean or sum.
         Observations without a time of their own get the middle of their period.
-    cell_method : {"mean", "sum"} or array-like, optional
+    cell_method : {"mean", "sum", "maximum", "minimum"} or array-like, optional
         What the values are of their periods; by default the mean.
     **coords
         Positions, each as values or a column name. Columns with the usual names need not be
@@ -165,9 +166,9 @@ def as_columns(
     if isinstance(data, xr.Dataset):
         if value is None or isinstance(value, str):
             names = {str(name): name for name in data.variables}
-            return from_dataset(
-                data, data.variables[names[_value_name(names, value, variable)]].dims
-            )
+            name = names[_value_name(names, value, variable)]
+            stated = stated_columns(data.variables, name)
+            return from_dataset(data.assign(stated), data.variables[name].dims)
         dims = value.dims if isinstance(value, xr.DataArray) else tuple(data.dims)
         return from_dataset(data, ("obs",) if "obs" in dims else dims)
     if data is not None:

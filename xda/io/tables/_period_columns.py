@@ -13,11 +13,11 @@ from xda._messages import listed
 from xda.geometry._names import reference
 from xda.io.tables._column_roles import PositionFinder
 from xda.io.tables._columns import Column, Table, flatten, spread
+from xda.observations._periods import METHODS
 from xda.observations._row_units import record_units
 
 #: The names under which a table holds the bounds.
 BOUNDS_COLUMNS = ("time_bounds_start", "time_bounds_end")
-_METHODS = ("mean", "sum")
 
 
 class PeriodColumns(NamedTuple):
@@ -39,10 +39,10 @@ class PeriodColumns(NamedTuple):
 
 
 def method_over_time(attrs: Attributes, time: str) -> str | None:
-    """Return "mean" or "sum" if a variable's ``cell_methods`` make it that over time."""
+    """Return the statistic, such as "mean", that ``cell_methods`` make a variable over time."""
     text = re.sub(r"\(.*?\)", "", str(attrs.get("cell_methods", "")))
     found = re.findall(rf"\b(?:time|{re.escape(time)}): *(?:\w+: *)*(\w+)", text)
-    return found[-1] if found and found[-1] in _METHODS else None
+    return found[-1] if found and found[-1] in METHODS else None
 
 
 def find_periods(
@@ -62,14 +62,14 @@ def find_periods(
         return None
     if method is None:
         method = "cell_method" if table.get("cell_method") else stated or "mean"
-    if isinstance(method, str) and (method in _METHODS or not table.get(method)):
+    if isinstance(method, str) and (method in METHODS or not table.get(method)):
         column = Column("cell_method", np.asarray(method), {})
     else:
         column = table.resolve("cell_method", method)
         column = column._replace(values=as_text(table.natural(column)))
         finder.used.add(column.name)
-    if not is_lazy(column.values) and (wrong := set(np.ravel(column.values)) - {*_METHODS, ""}):
-        raise ValueError(f'cell_method has {listed(map(str, wrong))}. Give "mean" or "sum".')
+    if not is_lazy(column.values) and (wrong := set(np.ravel(column.values)) - {*METHODS, ""}):
+        raise ValueError(f"cell_method has {listed(map(str, wrong))}. Give {listed(METHODS)}.")
     return PeriodColumns(start, end, column)
 
 

@@ -11,6 +11,7 @@ from xda._arrays import Array, Attributes, as_text, is_lazy
 from xda._messages import listed
 from xda._version import FORMAT
 from xda.io.tables._columns import Column, Table, as_array, flatten, split_units, spread
+from xda.observations._join import PREDICTED_IN
 from xda.observations._row_units import record_units
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import is_convertible
@@ -153,6 +154,8 @@ def add_predicted(observations: xr.Dataset, table: Table, given: object) -> None
         matrix, labels = _rows(table, "predicted", given, count)
     observations["predicted"] = (("obs", "member"), matrix, attrs)
     record_units(observations, "predicted")
+    if isinstance(given, xr.DataArray) and PREDICTED_IN in given.coords:
+        observations[PREDICTED_IN] = given[PREDICTED_IN].variable
     if labels is not None:
         attrs = {"long_name": "ensemble member"}
         observations["member"] = xr.Variable("member", labels, attrs, {"_FillValue": None})
