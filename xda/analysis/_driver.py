@@ -112,6 +112,8 @@ def assimilate(
         parts = on_workers(prior) if on_workers else OnePart(compare(plan, prior, values))
         lazy_checks = {name: one for name, one in checks.items() if is_lazy(arrays.get(name))}
         _check_lazy_members(arrays, parts, lazy_checks)
+        if warnings:
+            parts.gather(_require_masks)
         parts = screened(plan, parts).map(adapt).map(weigh)
         if not plan.setup.options.allow_empty:
             _require_usable(parts)
@@ -179,6 +181,10 @@ def _doubtful(part: Compared, checks: Mapping[Hashable, MemberCheck]) -> list[Ha
     ]
 
 
+def _require_masks(part: Compared) -> None:
+    part.plan.network.require_masks(part.prediction, part.flags == Flag.USED)
+
+
 def screened(plan: Plan, parts: Parts) -> Parts:
     """Reject the impossible values and the gross errors, unless ``screen`` is off."""
     if not (plan.setup.options.screen and any(parts.gather(needs_screening))):
@@ -213,7 +219,7 @@ def findings(parts: Parts) -> dict[str, object]:
 def _findings(part: Compared) -> dict[str, object]:
     notes = part.update.notes._asdict()
     found = {key: value for key, value in notes.items() if value != Notes._field_defaults[key]}
-    if conversions := part.plan.network.comparison.notes:
+    if conversions := [*part.plan.network.notes, *part.prediction.notes]:
         found["conversions"] = "; ".join(dict.fromkeys(conversions))
     return found
 

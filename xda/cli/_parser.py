@@ -89,7 +89,7 @@ _WRITTEN_AS: Flags = {
     ),
     "operator": Option(
         "[NAME=]KIND",
-        'Linear (the default), Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
+        'Linear, Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
         "repeated",
     ),
     "update": Option("NAME", "the variables to change", "several"),

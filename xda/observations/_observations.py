@@ -10,6 +10,7 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.geometry._axes import Coordinate
+from xda.geometry._names import role_of
 from xda.observations._join import (
     HOW_TO_MAKE,
     PREDICTED_IN,
@@ -23,7 +24,9 @@ from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
 _NOT_POSITIONS = ("value", "error_std", "variable", "units", "error_block", "flag")
-_MEANING = ("standard_name", "units_metadata")
+_MEANING = ("standard_name", "units_metadata", "cell_methods")
+#: The columns with the two ends of the layer over which a value is a mean.
+LAYER_ENDS = ("layer_top", "layer_bottom")
 
 
 class Observations:
@@ -36,7 +39,7 @@ class Observations:
         self.size = obs.sizes.get("obs", 0)
         self.value, self.error_std = (self._numbers(name) for name in ("value", "error_std"))
         check_errors(self.error_std)
-        self.variable, self.variables = self._words(self.column("variable").values)
+        self.variable, self.variables = _coded(self.column("variable").values)
         self._counterparts: dict[Coordinate, Hashable | None] = {}
 
     def column(self, name: Hashable) -> xr.Variable:
@@ -49,7 +52,7 @@ class Observations:
         return variable if variable.dims else variable.set_dims({"obs": self.size})
 
     def in_sets_without(self, has_value: np.ndarray) -> np.ndarray:
-        """Tell which rows were joined from a set, or a file, in which no row has some value."""
+        """Tell which rows come from a set, or a file, in which ``has_value`` is never true."""
         origin = next((n for n in (SET, "source_file") if n in self.dataset.variables), None)
         if origin is None or has_value.all() or not has_value.any():
             return np.zeros(self.size, bool)
@@ -62,16 +65,6 @@ class Observations:
             raise TypeError(f"obs[{name!r}] holds {values.dtype}, not numbers. {HOW_TO_MAKE}")
         return values.astype(float)
 
-    @staticmethod
-    def _words(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
-        """Return a code for each row, and the distinct words; a missing one is ""."""
-        if len(values) and values.dtype.kind == "U" and (values == values[0]).all():
-            return np.zeros(len(values), np.int64), [str(values[0])]
-        codes, words = pd.factorize(values.astype(object), use_na_sentinel=False)
-        return codes, [
-            "" if pd.isna(w) else w.decode() if isinstance(w, bytes) else str(w) for w in words
-        ]
-
     @cached_property
     def units(self) -> tuple[np.ndarray, list[str]]:
         """A code for each row's units, and the distinct units."""
@@ -80,25 +73,21 @@ class Observations:
     def stated(self, key: str) -> tuple[np.ndarray, list[str]]:
         """Read a property of the values from its column, or else from their attribute."""
         if key in self.dataset.variables:
-            return self._words(self.column(key).values)
+            return _coded(self.column(key).values)
         word = str(self.dataset.variables["value"].attrs.get(key, "")).strip()
         return np.zeros(self.size, np.int64), [word]
 
     def quantities(self, rows: np.ndarray) -> Iterator[tuple[Quantity, np.ndarray]]:
         """Group some rows of one variable by what their values measure, and in which units."""
         columns = [self.units, *self.meaning]
-        groups = [rows] if len(rows) else []
-        for codes, words in columns:
-            if len(words) > 1:
-                groups = [g[codes[g] == code] for g in groups for code in pd.unique(codes[g])]
-        for own in sorted(groups, key=lambda group: group[0]):
-            units, standard_name, metadata = (words[codes[own[0]]] for codes, words in columns)
+        for own in split(rows, [codes for codes, words in columns if len(words) > 1]):
+            units, standard_name, metadata, methods = (w[codes[own[0]]] for codes, w in columns)
             name = self.variables[self.variable[own[0]]]
-            yield Quantity.stated(units, standard_name, metadata, name), own
+            yield Quantity.stated(units, standard_name, metadata, name, methods), own
 
     @cached_property
     def meaning(self) -> list[tuple[np.ndarray, list[str]]]:
-        """The same as `units`, for the standard name and for the units_metadata."""
+        """For each column that says what the values mean: a code for each row, and the words."""
         return [self.stated(key) for key in _MEANING]
 
     @cached_property
@@ -127,6 +116,15 @@ class Observations:
         """The coordinates that may be positions."""
         return self._positions[0]
 
+    @cached_property
+    def verticals(self) -> list[Coordinate]:
+        """The coordinates that hold a pressure, a height, a depth or a level."""
+        return [
+            Coordinate.of(name, column, "vertical")
+            for name, column in self.coordinates.items()
+            if column.dtype.kind in "fiu" and role_of(name, column.attrs)[0] == "vertical"
+        ]
+
     def counterpart(self, coordinate: Coordinate) -> Hashable | None:
         """Name the column that measures the same as one of the state's coordinates."""
         if coordinate not in self._counterparts:
@@ -137,7 +135,7 @@ class Observations:
     def columns_read(self) -> list[Hashable]:
         """The columns that have served as positions, and those that say what the values mean."""
         positions = [name for name in self._counterparts.values() if name is not None]
-        return [*positions, *_MEANING, PREDICTED_IN, SET]
+        return [*positions, *_MEANING, *LAYER_ENDS, PREDICTED_IN, SET]
 
     def _find(self, coordinate: Coordinate) -> Hashable | None:
         coordinates, others = self._positions
@@ -168,8 +166,16 @@ class Observations:
         return fingerprint(self.dataset, also)
 
 
+def split(rows: np.ndarray, keys: Iterable[np.ndarray]) -> list[np.ndarray]:
+    """Divide some rows into groups that agree in every key, in the order of their first rows."""
+    groups = [rows] if len(rows) else []
+    for key in keys:
+        groups = [own[key[own] == code] for own in groups for code in pd.unique(key[own])]
+    return sorted(groups, key=lambda own: own[0])
+
+
 def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:
-    """Do the work of `Observations.sha256`, holding one column at a time if they are lazy."""
+    """Return a checksum of the observations. Lazy columns are read one at a time."""
     digest = hashlib.sha256()
     names = {n for n, v in obs.coords.variables.items() if v.dims in (("obs",), ())}
     names = names - {*_NOT_POSITIONS, *_MEANING} | {*_NOT_POSITIONS[:-1], *also}
@@ -191,14 +197,24 @@ def fingerprint(obs: xr.Dataset, also: Iterable[Hashable] = ()) -> str:
     return digest.hexdigest()
 
 
+def _coded(values: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """Return a code for each row, and the distinct words; a missing one is ""."""
+    if len(values) and values.dtype.kind == "U" and (values == values[0]).all():
+        return np.zeros(len(values), np.int64), [str(values[0])]
+    codes, words = pd.factorize(values.astype(object), use_na_sentinel=False)
+    return codes, [
+        "" if pd.isna(w) else w.decode() if isinstance(w, bytes) else str(w) for w in words
+    ]
+
+
 def _lazy_words(column: xr.Variable) -> tuple[np.ndarray, list[str]]:
     """Return a code for each row of text and the distinct words, without fetching all the text."""
     if column.chunks is None:
-        return Observations._words(np.ravel(column.values))
+        return _coded(np.ravel(column.values))
     import dask
 
     blocks = column.data.ravel().to_delayed()
-    parts = dask.compute(*map(dask.delayed(Observations._words, pure=True), blocks))
+    parts = dask.compute(*map(dask.delayed(_coded, pure=True), blocks))
     words = list(dict.fromkeys(word for _, own in parts for word in own))
     codes = [np.array([words.index(w) for w in own], np.int32)[found] for found, own in parts]
     return np.concatenate(codes), words

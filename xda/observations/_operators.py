@@ -12,12 +12,11 @@ from xda._settings import Setting
 from xda.geometry._axes import Interpolation
 from xda.geometry._layout import Field
 from xda.observations._flags import Rejection
-from xda.observations._observations import Observations
 from xda.observations._terms import Term
 from xda.quantities._quantity import Quantity
 
 if TYPE_CHECKING:
-    from xda.observations._comparison import StateAtObservations
+    from xda.observations._at_observations import StateAtObservations
 
 #: Linear interpolation, the nearest valid point, or weights that the user gave.
 Kind = Literal["linear", "nearest", "weighted"]
@@ -32,56 +31,69 @@ class Weights(NamedTuple):
 
 
 class Reading(NamedTuple):
-    """What H(x) is for some observations, before it is brought to their units."""
+    """The formula for H(x) of some observations, before it is converted to their units."""
 
     term: Term
     quantity: Quantity
     #: The variables that the term reads, the chief one first.
     fields: list[Field]
+    #: The points of the chief variable's grid that each observation reads.
+    points: Interpolation
     rejections: tuple[Rejection, ...] = ()
+    #: The observations' columns that the operator has read, and a note on what it did.
+    columns: tuple[Hashable, ...] = ()
+    note: str = ""
 
 
 class StencilOperator(Setting):
     """An operator that xda can write as a sparse matrix, and that therefore suits every filter."""
 
-    _kind: ClassVar[Kind]
+    kind: ClassVar[Kind]
+    #: Whether it leaves it to xda to allow for the elevation of stations.
+    follows_ground: ClassVar[bool] = False
 
-    def _weights(
+    def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
     ) -> Weights | None:
-        """Return the weights for some rows of ``obs``; None if it only interpolates."""
+        """Return the weights for some rows of ``obs``, or None if the operator interpolates."""
         return None
 
-    def _area(
+    def area_around(
         self, at: "StateAtObservations", field: Field, position: list[np.ndarray]
     ) -> Interpolation | None:
         """Return the points to average around some positions; None to interpolate to them."""
         return None
 
-    def _adjusted(self, at: "StateAtObservations", rows: np.ndarray, found: Reading) -> Reading:
-        """Change what was interpolated to some rows, as for the height of a station."""
+    def adjusted(self, at: "StateAtObservations", rows: np.ndarray, found: Reading) -> Reading:
+        """Correct the interpolated values of some rows, for example for a station's height."""
         return found
-
-    def _columns(self, observations: Observations) -> list[Hashable]:
-        """Name the observations' columns that it reads, besides their positions."""
-        return []
 
 
 @dataclass(frozen=True, repr=False)
 class Linear(StencilOperator):
-    """Linear interpolation in space and time, and in log pressure. This is the default.
+    """Linear interpolation in space and time, and in log pressure, of the values as they are.
 
-    Beside masked points, the valid ones of each level share the weight.
+    Beside masked points, the valid ones of each level share the weight. The default operator does
+    the same, but also allows for the elevation of stations, and stops at what looks like land.
     """
 
-    _kind: ClassVar[Kind] = "linear"
+    kind: ClassVar[Kind] = "linear"
+
+
+@dataclass(frozen=True, repr=False)
+class DefaultOperator(StencilOperator):
+    """Linear interpolation, for observations that were given no operator."""
+
+    kind: ClassVar[Kind] = "linear"
+    follows_ground: ClassVar[bool] = True
 
 
 @dataclass(frozen=True, repr=False)
 class Nearest(StencilOperator):
     """The value at the nearest point, level and time. Nothing is extrapolated."""
 
-    _kind: ClassVar[Kind] = "nearest"
+    kind: ClassVar[Kind] = "nearest"
+    follows_ground: ClassVar[bool] = True
 
 
 class LinearOperator(StencilOperator, ABC):
@@ -92,7 +104,7 @@ class LinearOperator(StencilOperator, ABC):
     dataclass, its fields are recorded with the analysis.
     """
 
-    _kind: ClassVar[Kind] = "weighted"
+    kind: ClassVar[Kind] = "weighted"
 
     @abstractmethod
     def compute_weights(self, state: xr.Dataset, obs: xr.Dataset) -> xr.DataArray:
@@ -114,7 +126,7 @@ class LinearOperator(StencilOperator, ABC):
     def arguments(self) -> dict[str, object]:
         return super().arguments() if is_dataclass(self) else dict(vars(self))
 
-    def _weights(
+    def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
     ) -> Weights:
         weights = self.compute_weights(state, obs.isel(obs=rows))
