@@ -217,8 +217,9 @@ def _horizontal_scales(ensemble: ObsEnsemble, updated: Sequence[Hashable]) -> Sc
     if values > layout.members:
         field = max(unplaced, key=_horizontal_size)
         raise ValueError(
-            f'{layout.lacks}localization="auto" needs horizontal coordinates, and {field.name!r} '
-            f"has none on {tuple(field.sizes)}. With {layout.members} members for {values} values, "
+            f'{layout.missing_grid}localization="auto" needs horizontal coordinates, and '
+            f"{field.name!r} has none on {tuple(field.sizes)}. "
+            f"With {layout.members} members for {values} values, "
             "chance correlations would spoil the analysis. Add the coordinates, or name them with "
             "ds.da.identify(latitude=, longitude=) or ds.da.identify(x=, y=). If it holds "
             "parameters, which have no position, call their dimension 'parameter'. To go without "

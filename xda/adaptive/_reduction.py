@@ -15,7 +15,7 @@ from xda.adaptive._subsets import NAME, PAIRS, Subsets
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive, AdaptiveLocalization, Filter
 from xda.analysis._increments import PRIOR, Columns, Increments, StateOutput, Update
-from xda.geometry._space import Lacks
+from xda.geometry._space import MissingAxes
 from xda.inflation._base import Learned
 from xda.kernels._correlations import Reduction, bin_numbers, centres, learn, posterior_means
 from xda.kernels._regression import Gains, regress
@@ -277,7 +277,7 @@ def _sweep(ensemble: ObsEnsemble, subsets: Subsets, record: Sweep) -> Update:
         moments=np.empty((0, 3)),
     )
     # Pairs without a level have a subset of their own, but those without a position have none.
-    if Lacks.HORIZONTAL in ensemble.group.lacks:
+    if MissingAxes.HORIZONTAL in ensemble.group.lacks:
         sweep_global(record)
     else:
         for first in range(0, len(sources), sources.sites_at_once):

@@ -13,7 +13,7 @@ import numpy as np
 from xda.analysis._anamorphosis import Anamorphoses, at_cells
 from xda.analysis._increments import Update
 from xda.geometry._layout import Layout
-from xda.geometry._space import Lacks, Sites
+from xda.geometry._space import MissingAxes, Sites
 from xda.inflation._base import Prior
 from xda.kernels._noise import combine, key_of, normal
 from xda.kernels._search import compact_order
@@ -178,8 +178,8 @@ class Group(NamedTuple):
     """The variables that are being updated, which all lack the same coordinates of the tapers."""
 
     variables: Sequence[int] = ()  # by number
-    lacks: Lacks = Lacks.NOTHING
-    left_out: Mapping[Weighting, Lacks] = {}  # the factors to leave out of each weighting
+    lacks: MissingAxes = MissingAxes.NOTHING
+    left_out: Mapping[Weighting, MissingAxes] = {}  # the factors to leave out of each weighting
     #: Lowers the weight of the observations that lack a coordinate, after a solve has failed.
     mixed_factor: float = 1.0
 

@@ -13,7 +13,7 @@ import numpy as np
 from xda.analysis._ensemble import Group, ObsEnsemble
 from xda.analysis._filter import Filter
 from xda.analysis._increments import PRIOR, Columns, Notes, Sum, Update
-from xda.geometry._space import Lacks, lacks_of
+from xda.geometry._space import MissingAxes, missing_axes_of
 from xda.localization._weighting import Weighting
 from xda.observations._network import Network
 
@@ -28,7 +28,7 @@ class Groups:
 
     def __init__(self, network: Network, names: Sequence[Hashable], by_distance: bool) -> None:
         self._network, self._names = network, names
-        self._also = Lacks.HORIZONTAL if by_distance else Lacks.NOTHING
+        self._also = MissingAxes.HORIZONTAL if by_distance else MissingAxes.NOTHING
         self._known: dict[Weighting, tuple[list[Group], str]] = {}
 
     def update(self, method: Filter, ensemble: ObsEnsemble) -> Update:
@@ -36,7 +36,11 @@ class Groups:
         weighting = ensemble.weighting
         if weighting not in self._known:
             # A taper of errors has no factor between observations, so it needs no more groups.
-            ignored = Lacks.VERTICAL | Lacks.TIME if method.tapers_errors else Lacks.NOTHING
+            ignored = (
+                MissingAxes.VERTICAL | MissingAxes.TIME
+                if method.tapers_errors
+                else MissingAxes.NOTHING
+            )
             weightings = [weighting, *method._weightings]
             self._known[weighting] = (
                 _grouped(self._network, self._names, weightings, self._also, ignored),
@@ -83,23 +87,23 @@ def _run(method: Filter, ensemble: ObsEnsemble, group: Group) -> Update:
             return update
 
 
-def _lacked_by(network: Network, number: int) -> Lacks:
+def _lacked_by(network: Network, number: int) -> MissingAxes:
     """Return what a state variable lacks, or what all observations of any other variable lack."""
     field = network.layout.fields.get(network.names[number])
     if field is None:
-        codes = lacks_of(network.sites.take(network.sites.variable == number))
-        return Lacks(int(np.bitwise_and.reduce(codes)))
+        codes = missing_axes_of(network.sites.take(network.sites.variable == number))
+        return MissingAxes(int(np.bitwise_and.reduce(codes)))
     lacks = field.grid.lacks
-    lacks |= Lacks.VERTICAL if field.vertical is None else Lacks.NOTHING
-    return lacks | (Lacks.TIME if field.time is None else Lacks.NOTHING)
+    lacks |= MissingAxes.VERTICAL if field.vertical is None else MissingAxes.NOTHING
+    return lacks | (MissingAxes.TIME if field.time is None else MissingAxes.NOTHING)
 
 
 def _grouped(
     network: Network,
     names: Sequence[Hashable],
     weightings: Sequence[Weighting],
-    also: Lacks,
-    ignored: Lacks,
+    also: MissingAxes,
+    ignored: MissingAxes,
 ) -> list[Group]:
     """Group the variables to update, starting with those that lack least.
 
@@ -110,7 +114,7 @@ def _grouped(
     # H(x) that was computed elsewhere is updated like the state, for Result.observations.
     predicted = np.unique(network.sites.variable[network.precomputed])
     numbers += predicted[predicted >= len(network.layout.fields)].tolist()
-    groups: dict[tuple[Lacks, ...], Group] = {}
+    groups: dict[tuple[MissingAxes, ...], Group] = {}
     for number in numbers:
         lacks = _lacked_by(network, number)
         left_out = {one: one.inapplicable(number, lacks) & ~ignored for one in weightings}
@@ -123,12 +127,16 @@ def _grouped(
 
 def _untapered(network: Network, names: Sequence[Hashable], weighting: Weighting) -> str:
     """Say which tapers do not apply to which variables, such as "vertical: ssh, soil"."""
-    labels = {Lacks.TIME: "time", Lacks.VERTICAL: "vertical", Lacks.LONGITUDE: "longitude"}
+    labels = {
+        MissingAxes.TIME: "time",
+        MissingAxes.VERTICAL: "vertical",
+        MissingAxes.LONGITUDE: "longitude",
+    }
     found: dict[str, list[str]] = {}
     for name in names:
         number = network.names.index(name)
         lacks = weighting.inapplicable(number, _lacked_by(network, number))
-        for one in lacks & ~Lacks.LONGITUDE if Lacks.LATITUDE in lacks else lacks:
+        for one in lacks & ~MissingAxes.LONGITUDE if MissingAxes.LATITUDE in lacks else lacks:
             found.setdefault(labels.get(one, "horizontal"), []).append(str(name))
     return "; ".join(f"{taper}: {', '.join(variables)}" for taper, variables in found.items())
 

@@ -187,9 +187,9 @@ def _post_processing(setup: Setup, network: Network, names: Sequence[Hashable]) 
     layout, observed, options = network.layout, network.observations.variables, setup.options
     changes = setup.anamorphoses(layout, observed)
     natural = {
-        name: NaturalBounds(habits.bounds, habits.needs_bounds)
+        name: NaturalBounds(rules.bounds, rules.needs_bounds)
         for name in names
-        if (habits := layout.fields[name].habits).bounds and name not in (options.bounds or ())
+        if (rules := layout.fields[name].rules).bounds and name not in (options.bounds or ())
     }
     return PostProcessing(
         relaxations=tuple(step for step in options.steps if step._relaxes),
@@ -213,7 +213,7 @@ def _without_unplaced(network: Network) -> Network:
 def _warn_if_apart(layout: Layout, updated: Sequence[Hashable]) -> None:
     """Warn if a variable is analysed without the others that hold the same quantity."""
     for name in updated:
-        others = layout.fields[name].habits.goes_with
+        others = layout.fields[name].rules.goes_with
         if left := [other for other in others if other in layout.fields and other not in updated]:
             warn(
                 f"update= has {name!r} and not {listed(left)}. The model stores the same quantity "

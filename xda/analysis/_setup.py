@@ -98,7 +98,7 @@ class Options:
                     "Name the variables to analyse in update=, with or without it. Or give it "
                     "units if it is a measure, and the attribute flag_values if it holds codes."
                 )
-            if names := [name for name, f in layout.fields.items() if not f.habits.left_alone]:
+            if names := [name for name, f in layout.fields.items() if not f.rules.left_alone]:
                 return names
             raise ValueError(
                 f"The model's convention leaves all of {listed(layout.fields)} alone. To analyse "

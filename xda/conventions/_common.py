@@ -1,4 +1,4 @@
-"""Habits that many models share: variants of lat and lon, times as text, and global fill values."""
+"""What many models share: variants of lat and lon, times as text, and global fill values."""
 
 import numpy as np
 import xarray as xr

@@ -8,7 +8,7 @@ import xarray as xr
 from xda.conventions import _statements as say
 from xda.conventions._common import state_fills
 from xda.conventions._convention import Convention, has_name, matches
-from xda.geometry._names import LACKS, ROLE_ATTRIBUTE
+from xda.geometry._names import MISSING_GRID, ROLE_ATTRIBUTE
 from xda.quantities._units import units_of
 
 # U1 point m lies between the centres m and m + 1.
@@ -43,7 +43,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
 def _state_positions(ds: xr.Dataset) -> None:
     """Take the positions from inactive points, and keep those of the corners out of the way."""
     if not {"XZ", "YZ"} <= set(ds.variables):
-        ds.attrs[LACKS] = "Delft3D's positions need a map file that has XZ and YZ, as grid=."
+        ds.attrs[MISSING_GRID] = "Delft3D's positions need a map file that has XZ and YZ, as grid=."
         return
     x, y = say.fixed(ds, "XZ").compute(), say.fixed(ds, "YZ").compute()
     is_blank = (x == y) & xr.Variable(x.dims, np.isclose(x.values[..., None], _INACTIVE).any(-1))

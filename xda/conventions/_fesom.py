@@ -6,7 +6,7 @@ import xarray as xr
 from xda._messages import warn
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention
-from xda.geometry._names import LACKS
+from xda.geometry._names import MISSING_GRID
 from xda.quantities._units import units_of
 
 _QUANTITIES = {
@@ -42,7 +42,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
             attrs = {"standard_name": "depth", "units": "m", "positive": "down"}
             ds.coords[name] = name, abs(variable.values), attrs
     if not {"lat", "lon", "face_nodes"} <= set(ds.variables):
-        ds.attrs[LACKS] = "FESOM2's positions and sea floor need grid='fesom.mesh.diag.nc'."
+        ds.attrs[MISSING_GRID] = "FESOM2's positions and sea floor need grid='fesom.mesh.diag.nc'."
         return ds
     for place, source in _INTERFACES.items():
         for dim, fewer in (("nz1", 1), ("nz", 0)):

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name, matches
-from xda.geometry._names import LACKS, LAYERS, ROLE_ATTRIBUTE
+from xda.geometry._names import LAYERS, MISSING_GRID, ROLE_ATTRIBUTE
 from xda.quantities._units import units_of
 
 _QUANTITIES = {
@@ -70,7 +70,9 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
         for dim, size in axes[axis].items()
     )
     if axes["x"] and axes["y"] and not _add_centres(ds, axes["y"], axes["x"]):
-        ds.attrs[LACKS] = "FV3's positions need its grid files, such as grid='C96_grid.tile*.nc'."
+        ds.attrs[MISSING_GRID] = (
+            "FV3's positions need its grid files, such as grid='C96_grid.tile*.nc'."
+        )
     grid = say.grid_topology(ds, faces=faces, levels=levels, vertical=r"zaxis_.+")
     return ds.assign(xda_fv3_grid=grid)
 

@@ -5,7 +5,7 @@ import xarray as xr
 from xda.conventions import _statements as say
 from xda.conventions._common import dates_in
 from xda.conventions._convention import Convention, has_name
-from xda.geometry._names import LACKS
+from xda.geometry._names import MISSING_GRID
 
 _QUANTITIES = {
     "temp": ("sea_water_temperature", "degC"),
@@ -34,7 +34,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     if "Times" in ds.variables and (dates := dates_in(ds, ds.variables["Times"])) is not None:
         ds.coords["time"] = dates
     if "nv" not in ds.variables:
-        ds.attrs[LACKS] = "FVCOM's triangles need a file that has the variable nv, as grid=."
+        ds.attrs[MISSING_GRID] = "FVCOM's triangles need a file that has the variable nv, as grid=."
         return ds
     ds.variables["nv"].attrs["start_index"] = 1
     # A Cartesian run fills its latitudes with zeros.

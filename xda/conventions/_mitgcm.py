@@ -5,7 +5,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention
-from xda.geometry._names import LACKS
+from xda.geometry._names import MISSING_GRID
 from xda.quantities._units import units_of
 
 _FACES = "X: Xp1 (padding: none) Y: Yp1 (padding: none)"
@@ -40,7 +40,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     for name in say.named(ds, "HFac[CWS]"):
         say.add_mask(ds, name, say.fixed(ds, name) > 0)
     if "HFacC" not in ds.variables:
-        ds.attrs[LACKS] = "MITgcm's land, latitudes and longitudes need grid='grid.t*.nc'."
+        ds.attrs[MISSING_GRID] = "MITgcm's land, latitudes and longitudes need grid='grid.t*.nc'."
     _state_positions(ds)
     return ds.assign(xda_mitgcm_grid=say.grid_topology(ds, faces=_FACES, vertical=_LEVELS))
 

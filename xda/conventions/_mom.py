@@ -8,7 +8,7 @@ import xarray as xr
 from xda._messages import warn
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name, matches
-from xda.geometry._names import LACKS, LAYERS, reference
+from xda.geometry._names import LAYERS, MISSING_GRID, reference
 from xda.quantities._units import is_convertible, units_of
 
 _ROLES = {"latitude": "geolat(_[tuvc]|b)?", "longitude": "geolon(_[tuvc]|b)?"}
@@ -60,7 +60,7 @@ def _describe_mom6(ds: xr.Dataset) -> xr.Dataset:
     if "wet" in ds.variables:
         say.add_mask(ds, "wet", say.fixed(ds, "wet") > 0)
     else:
-        ds.attrs[LACKS] = "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."
+        ds.attrs[MISSING_GRID] = "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."
     if "h" in ds.variables and is_convertible(units_of(thickness := ds.variables["h"]), "m"):
         for dim, interfaces in (("Layer", "Interface"), ("zl", "zi")):
             if dim in thickness.dims:
@@ -101,7 +101,7 @@ def _describe_mom5(ds: xr.Dataset) -> xr.Dataset:
 def _place_restart(ds: xr.Dataset) -> None:
     """Put the grid file's positions, depths and masks on a restart's own dimensions."""
     if not {"geolat_t", "geolon_t"} <= set(ds.variables):
-        ds.attrs[LACKS] = "MOM5's positions, depths and masks need grid='ocean_grid.nc'."
+        ds.attrs[MISSING_GRID] = "MOM5's positions, depths and masks need grid='ocean_grid.nc'."
         return
     groups: dict[tuple[str, tuple[Hashable, ...]], list[Hashable]] = {}
     for name, variable in ds.data_vars.variables.items():

@@ -4,7 +4,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name
-from xda.geometry._names import LACKS, LAYERS, reference
+from xda.geometry._names import LAYERS, MISSING_GRID, reference
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
 from xda.quantities._units import units_of
@@ -77,7 +77,9 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     _state_areas(ds)
     (_state_layers if is_ocean else _add_pressure)(ds)
     if not has_name(ds, "(lat|x)(Cell|Edge|Vertex)"):
-        ds.attrs[LACKS] = "MPAS's positions need its mesh, or an initial or restart file, as grid=."
+        ds.attrs[MISSING_GRID] = (
+            "MPAS's positions need its mesh, or an initial or restart file, as grid=."
+        )
     added = {"xda_mpas_grid": say.grid_topology(ds, levels=_LEVELS, vertical=_ROLES["vertical"])}
     for table in say.named(ds, "cellsOn(Vertex|Edge)").values():
         table.attrs["start_index"] = 1

@@ -7,7 +7,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name, matches
-from xda.geometry._names import LACKS, reference
+from xda.geometry._names import MISSING_GRID, reference
 from xda.geometry._stagger import Staggering
 
 _ROLES = {"latitude": "gphi[tuvf]", "longitude": "glam[tuvf]"}
@@ -66,7 +66,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
         if len(dims) > 2:
             _state_depths(ds, dims)
     if "tmask" not in ds.variables:
-        ds.attrs[LACKS] = "NEMO's land and positions need grid='mesh_mask.nc'."
+        ds.attrs[MISSING_GRID] = "NEMO's land and positions need grid='mesh_mask.nc'."
     return ds
 
 

@@ -5,7 +5,7 @@ import xarray as xr
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name
 from xda.conventions._wrf import add_soil_depths
-from xda.geometry._names import LACKS
+from xda.geometry._names import MISSING_GRID
 
 _QUANTITIES = {
     "SOIL_T": ("soil_temperature", "K"),
@@ -38,7 +38,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     say.state_together(ds, "SMC|SH2O", _SNOW)
     add_soil_depths(ds)
     if "XLAT" not in ds.variables:
-        ds.attrs[LACKS] = "Noah-MP's positions and soil depths need grid='wrfinput_d01.nc'."
+        ds.attrs[MISSING_GRID] = "Noah-MP's positions and soil depths need grid='wrfinput_d01.nc'."
     return ds
 
 

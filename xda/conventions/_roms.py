@@ -5,7 +5,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name
-from xda.geometry._names import APPLIES_TO, LACKS, READ_AT, reference
+from xda.geometry._names import APPLIES_TO, MISSING_GRID, READ_AT, reference
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
 from xda.quantities._decoding import masked
@@ -69,7 +69,9 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     _state_formula(ds, "s_w", "w", surface)
     is_placed = has_name(ds, f"(lat|x){_POINTS}")
     if not is_placed or ("s_rho" in ds.sizes and "h" not in ds.variables):
-        ds.attrs[LACKS] = "The model's positions, depths and masks need its grid file, as grid=."
+        ds.attrs[MISSING_GRID] = (
+            "The model's positions, depths and masks need its grid file, as grid=."
+        )
     grid = say.grid_topology(ds, faces=_FACES, levels=_LEVELS, vertical=_ROLES["vertical"])
     return ds.assign(xda_roms_grid=grid)
 

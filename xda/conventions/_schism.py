@@ -4,7 +4,7 @@ import xarray as xr
 
 from xda.conventions import _statements as say
 from xda.conventions._convention import Convention, has_name
-from xda.geometry._names import LACKS, ROLE_ATTRIBUTE
+from xda.geometry._names import MISSING_GRID, ROLE_ATTRIBUTE
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
 from xda.quantities._decoding import masked
@@ -46,9 +46,9 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
             above = ~say.levels_above(ds, say.fixed(ds, bottom) - 1, _LEVELS)
             say.add_mask(ds, bottom, above if wet is None else above & wet)
     if not has_name(ds, "SCHISM_hgrid_node_x"):
-        ds.attrs[LACKS] = "SCHISM's positions need grid='out2d_1.nc'."
+        ds.attrs[MISSING_GRID] = "SCHISM's positions need grid='out2d_1.nc'."
     elif _LEVELS in ds.sizes and "zCoordinates" not in ds.variables:
-        ds.attrs[LACKS] = "SCHISM's depths need zCoordinates_1.nc among each member's files."
+        ds.attrs[MISSING_GRID] = "SCHISM's depths need zCoordinates_1.nc among each member's files."
     return ds.assign(xda_schism_levels=say.grid_topology(ds, vertical=_LEVELS))
 
 

@@ -15,7 +15,7 @@ from xda.covariance._spectrum import Spectrum
 from xda.covariance._waves import Waves, draw_waves
 from xda.geometry._layout import Field, Layout
 from xda.geometry._roles import Ensemble
-from xda.geometry._space import Lacks, on_meridian
+from xda.geometry._space import MissingAxes, on_meridian
 from xda.localization._weighting import Weighting
 
 # A localized draw is a mixture of the samples times a random field. That has the right
@@ -115,7 +115,7 @@ def _draw_block(
         if waves is not None:
             z = field.z[:, None] if heights is None else heights.reshape(layers, -1)[:, part]
             xyz, z = field.grid.points(index[part]), weighting.level(z, field.number)
-            xyz = on_meridian(xyz) if field.grid.lacks == Lacks.LONGITUDE else xyz
+            xyz = on_meridian(xyz) if field.grid.lacks == MissingAxes.LONGITUDE else xyz
             values *= waves.at(xyz, z, field.t, field.number).reshape(values.shape)
         out[..., part] = values.sum(axis=0)
     return out.reshape(len(out), *E.shape[1:])

@@ -17,13 +17,13 @@ from xda.geometry._axes import Axis
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography_name, thickness_name
-from xda.geometry._habits import Habits
 from xda.geometry._horizontal import counts_no_places
 from xda.geometry._integers import holds_integers
 from xda.geometry._layout import Field, field_of, without_constants
 from xda.geometry._masks import land_mask
-from xda.geometry._names import LACKS, LEFT_ALONE, OFFSET
+from xda.geometry._names import LEFT_ALONE, MISSING_GRID, OFFSET
 from xda.geometry._roles import member_dimension
+from xda.geometry._rules import AnalysisRules
 from xda.geometry._vertical import Vertical
 from xda.quantities._decoding import is_declared_category, missing_value_rules
 from xda.quantities._units import units_of
@@ -78,8 +78,8 @@ def describe(ds: xr.Dataset | xr.DataArray) -> str:
     found = [convention.name for convention in conventions_of(state)]
     if found := [name for name in found if name != COMMON.name] or found:
         text.append(_wrapped("Convention: ", _joined(found)))
-    if LACKS in discovery.ds.attrs:
-        text.append(_wrapped("Lacks: ", discovery.ds.attrs[LACKS]))
+    if MISSING_GRID in discovery.ds.attrs:
+        text.append(_wrapped("Missing: ", discovery.ds.attrs[MISSING_GRID]))
     for lines, group in groups.items():
         text += [
             "",
@@ -124,7 +124,7 @@ def _stated_by_convention(discovery: Discovery, state: xr.Dataset, names: list[H
             offset = f" minus {attrs[OFFSET]:g}" if OFFSET in attrs else ""
             meanings.append(f"{name} is {attrs.get('standard_name', 'unnamed')}{offset}")
         with suppress(ValueError):  # it is shown as the variable's problem
-            if bounds := Habits.of(name, discovery.variables[name]).bounds:
+            if bounds := AnalysisRules.of(name, discovery.variables[name]).bounds:
                 low, high = bounds
                 limits = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
                 bounded.setdefault(limits, []).append(name)

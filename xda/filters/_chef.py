@@ -18,7 +18,7 @@ from xda.filters._registry import register_filter
 from xda.filters.shared._covariances import ensemble_covariance
 from xda.filters.shared._hybrid import Hybrid
 from xda.filters.shared._solver import InnovationCovariance
-from xda.geometry._space import Lacks
+from xda.geometry._space import MissingAxes
 from xda.kernels._solve import ensemble_transform
 from xda.localization._localization import Localization, bind
 from xda.localization._tapers import Boxcar, Gaussian, Taper, as_length
@@ -139,7 +139,7 @@ class CHEF(Hybrid):
         D = ensemble.perturbed_innovations() if self.perturb_observations else None
         local = volume < math.inf or self.max_observations is not None
         # To a variable without a position, no observation is nearer than another.
-        local &= Lacks.HORIZONTAL not in ensemble.group.lacks
+        local &= MissingAxes.HORIZONTAL not in ensemble.group.lacks
         a, b = self._weights
         if D is None and not (local or b) and ensemble.weighting.is_global:
             # Without a taper and without B, the square-root update is the ETKF's.

@@ -15,7 +15,7 @@ from xda.filters._chef_root import square_root_weights
 from xda.filters.shared._covariances import Covariance, GlobalCovariance
 from xda.filters.shared._solver import InnovationCovariance, not_positive_definite, one_way_factors
 from xda.geometry._grid import Grid
-from xda.geometry._space import Lacks, Sites, Space, is_zonal, on_meridian
+from xda.geometry._space import MissingAxes, Sites, Space, is_zonal, on_meridian
 from xda.kernels._search import Links, Tree
 from xda.kernels._solve import NotPositiveDefiniteError, as_links, cholesky_inverse
 from xda.kernels._sparse import submatrix
@@ -197,12 +197,12 @@ def in_patches(
     """
     ensemble.network.require_positions()
     sites, copies = ensemble.used.sites, len(ensemble.d) // len(ensemble.error)
-    if Lacks.LONGITUDE in ensemble.group.lacks:
+    if MissingAxes.LONGITUDE in ensemble.group.lacks:
         sites = sites._replace(xyz=on_meridian(sites.xyz))
     volume = Volume(sites, ensemble.layout.space or Space(False), reach, most, copies)
     grids = {field.grid for field in ensemble.layout.fields.values()}
     grids = {
-        grid for grid in grids if grid.lacks == ensemble.group.lacks & Lacks.HORIZONTAL
+        grid for grid in grids if grid.lacks == ensemble.group.lacks & MissingAxes.HORIZONTAL
     } or grids
     side = _choose_side(grids, volume, side)
     system = InnovationCovariance(ensemble, terms, dense=False)

@@ -19,7 +19,7 @@ from xda.analysis._increments import (
 from xda.filters._letkf_spacing import advice, chosen_spacing, interpolated
 from xda.filters._registry import register_filter
 from xda.filters.shared._rotation import check_rotation, rotated
-from xda.geometry._space import Lacks
+from xda.geometry._space import MissingAxes
 from xda.kernels._search import Links
 from xda.kernels._solve import as_links, ensemble_transform
 from xda.kernels._sparse import whiten_locally
@@ -109,7 +109,7 @@ class LETKF(Filter):
         update = Update(
             {PRIOR: rule}, chosen={"weight_spacing": None} if self._chooses_spacing else {}
         )
-        is_placed = not ensemble.group.lacks & Lacks.HORIZONTAL
+        is_placed = not ensemble.group.lacks & MissingAxes.HORIZONTAL
         if isinstance(rule, LocalIncrements) and is_placed and ensemble.weighting.reach < np.inf:
             if self._chooses_spacing:
                 spacing = chosen_spacing(rule, ensemble)
@@ -129,7 +129,7 @@ class LETKF(Filter):
     def _increments(self, ensemble: ObsEnsemble) -> Increments:
         Y, d, correlation = ensemble.Y, ensemble.d, ensemble.used.correlation
         # To a variable without a position, no observation is nearer than another.
-        most = None if Lacks.HORIZONTAL in ensemble.group.lacks else self.max_observations
+        most = None if MissingAxes.HORIZONTAL in ensemble.group.lacks else self.max_observations
         if ensemble.weighting.is_global and most is None:
             return Transform(ensemble_transform(ensemble.whiten(Y), ensemble.whiten(d)))
         sources = ensemble._neighbourhood(most)

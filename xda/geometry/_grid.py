@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from xda.geometry._axes import Axis, Coordinate, Interpolation
-from xda.geometry._space import SPHERE, Lacks, Space
+from xda.geometry._space import SPHERE, MissingAxes, Space
 from xda.quantities._units import conversion
 
 #: Gives the observations' values of a coordinate, in its units, or None if they have none.
@@ -65,12 +65,12 @@ class Grid(ABC):
         return [360.0 if c.kind == "longitude" else np.inf for c in self.coordinates]
 
     @property
-    def lacks(self) -> Lacks:
+    def lacks(self) -> MissingAxes:
         """The horizontal coordinates that the points do not have."""
         if self.space is None:
-            return Lacks.HORIZONTAL
+            return MissingAxes.HORIZONTAL
         zonal = self.space.geographic and len(self.coordinates) == 1
-        return Lacks.LONGITUDE if zonal else Lacks.NOTHING
+        return MissingAxes.LONGITUDE if zonal else MissingAxes.NOTHING
 
     @property
     def size(self) -> int:

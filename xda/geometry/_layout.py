@@ -16,12 +16,12 @@ from xda.geometry._cells import read_cells
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography
-from xda.geometry._habits import Habits
 from xda.geometry._integers import integer_meaning
 from xda.geometry._masks import land_mask, valid_cells
-from xda.geometry._names import LACKS, LEFT_ALONE, MARKED, OFFSET, role_of
+from xda.geometry._names import LEFT_ALONE, MARKED, MISSING_GRID, OFFSET, role_of
 from xda.geometry._roles import member_dimension
 from xda.geometry._rotation import StoredAngle, stored_angles
+from xda.geometry._rules import AnalysisRules
 from xda.geometry._space import Sites, Space
 from xda.geometry._time import Clock
 from xda.geometry._vertical import Vertical
@@ -49,7 +49,7 @@ class Field:
     level_dim: Hashable | None = None  # the terrain's, or None for a field on a surface
     periods: Periods | None = None  # if the records are means or sums over time
     offset: float = 0.0  # what the model subtracted before it stored the quantity
-    habits: Habits = field(default_factory=Habits)
+    rules: AnalysisRules = field(default_factory=AnalysisRules)
     #: For integers, which are analysed as floats and rounded: whether they may be codes instead.
     integers: Literal["measure", "doubtful"] | None = None
 
@@ -125,7 +125,7 @@ class Layout:
     raised: frozenset[Hashable] = frozenset()
     angles: tuple[StoredAngle, ...] = ()
     #: Which grid file the state lacks, as a sentence and a space that can open an error; or blank.
-    lacks: str = ""
+    missing_grid: str = ""
 
     def field(self, name: Hashable, keyword: str) -> Field:
         """Look up a variable that the user named."""
@@ -239,7 +239,7 @@ def read_layout(ds: xr.Dataset, *, ensemble: bool, is_of_model: bool = False) ->
         ground,
         frozenset(raised),
         stored_angles(discovery),
-        f"{ds.attrs[LACKS]} " if LACKS in ds.attrs else "",
+        f"{ds.attrs[MISSING_GRID]} " if MISSING_GRID in ds.attrs else "",
     )
 
 
@@ -328,7 +328,7 @@ def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, 
         level_dim,
         periods,
         offset,
-        Habits.of(name, variable),
+        AnalysisRules.of(name, variable),
         integers,
     ), verticals
 

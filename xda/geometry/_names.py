@@ -31,7 +31,7 @@ OFFSET = "xda_offset"
 #: The attribute of an axis, such as a model's time levels, with the value that is read by default.
 READ_AT = "xda_read_at"
 #: The global attribute in which a convention says which grid file a Dataset lacks.
-LACKS = "xda_lacks"
+MISSING_GRID = "xda_missing_grid"
 
 #: Usual names, in lower case, of the vertical coordinates of each kind.
 VERTICAL_NAMES = {

@@ -25,7 +25,7 @@ COMPUTED = {coordinate.standard_name: coordinate for coordinate in (PRESSURE, AL
 EVOLVING = ("ps", "eta")
 
 
-class Formula(NamedTuple):
+class LevelFormula(NamedTuple):
     """A formula that gives positions in Pa or in metres upward.
 
     ``required`` lists the terms that must be given, and ``dimensional`` those in Pa or metres.
@@ -68,31 +68,35 @@ def _ocean_sigma_z(t: SimpleNamespace) -> xr.Variable:
 
 
 FORMULAS = {
-    "atmosphere_ln_pressure_coordinate": Formula(
+    "atmosphere_ln_pressure_coordinate": LevelFormula(
         PRESSURE, "p0 lev", "p0", lambda t: t.p0 * np.exp(-t.lev)
     ),
-    "atmosphere_sigma_coordinate": Formula(
+    "atmosphere_sigma_coordinate": LevelFormula(
         PRESSURE, "sigma ps", "ps ptop", lambda t: t.ptop + t.sigma * (t.ps - t.ptop)
     ),
-    "atmosphere_hybrid_sigma_pressure_coordinate": Formula(
+    "atmosphere_hybrid_sigma_pressure_coordinate": LevelFormula(
         PRESSURE, "b ps", "ap p0 ps", lambda t: t.ap + t.a * t.p0 + t.b * t.ps
     ),
-    "atmosphere_hybrid_height_coordinate": Formula(
+    "atmosphere_hybrid_height_coordinate": LevelFormula(
         ALTITUDE, "a b orog", "a orog", lambda t: t.a + t.b * t.orog
     ),
-    "atmosphere_sleve_coordinate": Formula(
+    "atmosphere_sleve_coordinate": LevelFormula(
         ALTITUDE,
         "a b1 b2 ztop zsurf1 zsurf2",
         "ztop zsurf1 zsurf2",
         lambda t: t.a * t.ztop + t.b1 * t.zsurf1 + t.b2 * t.zsurf2,
     ),
-    "ocean_sigma_coordinate": Formula(
+    "ocean_sigma_coordinate": LevelFormula(
         DEPTH, "sigma depth", "eta depth", lambda t: t.eta + t.sigma * (t.depth + t.eta)
     ),
-    "ocean_s_coordinate": Formula(DEPTH, "s a b depth depth_c", "eta depth depth_c", _ocean_s),
-    "ocean_s_coordinate_g1": Formula(DEPTH, "s c depth depth_c", "eta depth depth_c", _ocean_s_g1),
-    "ocean_s_coordinate_g2": Formula(DEPTH, "s c depth depth_c", "eta depth depth_c", _ocean_s_g2),
-    "ocean_sigma_z_coordinate": Formula(
+    "ocean_s_coordinate": LevelFormula(DEPTH, "s a b depth depth_c", "eta depth depth_c", _ocean_s),
+    "ocean_s_coordinate_g1": LevelFormula(
+        DEPTH, "s c depth depth_c", "eta depth depth_c", _ocean_s_g1
+    ),
+    "ocean_s_coordinate_g2": LevelFormula(
+        DEPTH, "s c depth depth_c", "eta depth depth_c", _ocean_s_g2
+    ),
+    "ocean_sigma_z_coordinate": LevelFormula(
         DEPTH, "sigma depth depth_c zlev", "eta depth depth_c zlev", _ocean_sigma_z
     ),
 }

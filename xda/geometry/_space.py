@@ -30,7 +30,7 @@ class Sites(NamedTuple):
         return Sites(*(array[index] for array in self))
 
 
-class Lacks(enum.Flag):
+class MissingAxes(enum.Flag):
     """The coordinates that a variable or an observation does not have."""
 
     NOTHING = 0
@@ -41,8 +41,8 @@ class Lacks(enum.Flag):
     HORIZONTAL = LONGITUDE | LATITUDE  # also on a plane
 
 
-def lacks_of(sites: Sites) -> np.ndarray:
-    """Return the value of `Lacks` for each site."""
+def missing_axes_of(sites: Sites) -> np.ndarray:
+    """Return the value of `MissingAxes` for each site."""
     return np.asarray(np.isnan([sites.t, sites.z, *sites.xyz.T[::2]]).T @ [1, 2, 4, 8])
 
 

@@ -37,7 +37,7 @@ class Vertical(NamedTuple):
         return replace(Axis.of(self.coordinate.name, self.values), coordinate=self.coordinate)
 
 
-class _Option(NamedTuple):
+class _Candidate(NamedTuple):
     """A candidate. Its rank is: whether marked, whether it varies, how physical, and the rest."""
 
     label: Hashable
@@ -69,14 +69,16 @@ class Levels:
 
     def find(self) -> list[Vertical]:
         """Return the coordinate that measures distances, then the others on the same levels."""
-        options = [*self._own(), *self._staggered(), *self._from_convention()]
-        if not any(vertical.dim is not None for _, _, vertical in options):
-            options += self._counted()
-        if not options:
+        candidates = [*self._own(), *self._staggered(), *self._from_convention()]
+        if not any(vertical.dim is not None for _, _, vertical in candidates):
+            candidates += self._counted()
+        if not candidates:
             return self._marked_surface()
-        options.sort(key=lambda option: option.rank)
-        strongest("vertical", {o.label: o.rank for o in options}, repr(self._name))  # refuses a tie
-        first, *others = (option.vertical for option in reversed(options))
+        candidates.sort(key=lambda candidate: candidate.rank)
+        strongest(
+            "vertical", {o.label: o.rank for o in candidates}, repr(self._name)
+        )  # refuses a tie
+        first, *others = (candidate.vertical for candidate in reversed(candidates))
         if first.dim is None:
             return [first]
         others = [vertical for vertical in others if vertical.dim == first.dim]
@@ -96,7 +98,7 @@ class Levels:
                 return [Vertical(coordinate, self._mean(variable), None, "a surface")]
         return []
 
-    def _own(self) -> Iterator[_Option]:
+    def _own(self) -> Iterator[_Candidate]:
         """Offer the coordinates on the variable's own dimensions, and their formulas."""
         ranks = self._catalogue.ranked("vertical", self._name, self._outside)
         for label, (marked, varies, *rest) in ranks.items():
@@ -108,16 +110,16 @@ class Levels:
                 continue
             if varies and is_parametric(variable):
                 try:
-                    yield _Option(
+                    yield _Candidate(
                         label, (marked, varies, 3, *rest), self._from_formula(label, variable)
                     )
                 except _Unusable as reason:
                     note = str(reason)
             physical = 2 * (coordinate.kind != "level")
             vertical = self._vertical(coordinate, self._mean(variable), note)
-            yield _Option(label, (marked, varies, physical, *rest), vertical)
+            yield _Candidate(label, (marked, varies, physical, *rest), vertical)
 
-    def _staggered(self) -> Iterator[_Option]:
+    def _staggered(self) -> Iterator[_Candidate]:
         """Offer the coordinates of staggered points, interpolated to the variable's points."""
         for label, strength in self._catalogue.candidates["vertical"].items():
             variable = self._catalogue.variables[label]
@@ -134,13 +136,13 @@ class Levels:
                     continue  # other levels have a formula of their own
                 with suppress(_Unusable):
                     vertical = self._from_formula(label, variable)
-                    yield _Option(label, (marked, True, 3, strength), vertical)
+                    yield _Candidate(label, (marked, True, 3, strength), vertical)
             vertical = self._vertical(coordinate, values, "moved to these points")
-            yield _Option(
+            yield _Candidate(
                 label, (marked, True, int(coordinate.kind != "level"), strength), vertical
             )
 
-    def _from_convention(self) -> Iterator[_Option]:
+    def _from_convention(self) -> Iterator[_Candidate]:
         """Offer the positions that a convention computed, and prefer the first that it added."""
         for order, label in enumerate(self._catalogue.computed_levels):
             variable = self._catalogue.variables[label]
@@ -155,14 +157,14 @@ class Levels:
             if values is not None and self._level_dims(values):
                 values = values.copy(data=np.exp(values.data)) if in_log else values
                 vertical = self._vertical(coordinate, values, variable.attrs.get("comment", ""))
-                yield _Option(label, (False, True, 1, -order), vertical)
+                yield _Candidate(label, (False, True, 1, -order), vertical)
 
-    def _counted(self) -> Iterator[_Option]:
+    def _counted(self) -> Iterator[_Candidate]:
         """Offer the level numbers along a vertical dimension that has no coordinate."""
         for dim in self._sizes:
             plain = dim not in self._catalogue.variables and dim not in self._outside
             if plain and self._catalogue.counts_levels(dim):
-                yield _Option(dim, (False, True, 0, str(dim)), self._dimension(dim))
+                yield _Candidate(dim, (False, True, 0, str(dim)), self._dimension(dim))
 
     def _dimension(self, dim: Hashable) -> Vertical:
         values = self._catalogue.coordinate(dim)

@@ -11,7 +11,7 @@ import xarray as xr
 from xda._arrays import computed
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
-from xda.geometry._space import EARTH_RADIUS, Lacks, Sites, Space
+from xda.geometry._space import EARTH_RADIUS, MissingAxes, Sites, Space
 from xda.kernels._columns import FILL
 from xda.kernels._detours import Graph, add_detours, detours, measure_corners
 from xda.kernels._search import Links, Tree, compact_order, without_zeros
@@ -109,7 +109,7 @@ def water_of(state: xr.Dataset, layout: Layout) -> tuple[Grid, np.ndarray] | Non
     Of several such grids, that of the most variables is taken. A mesh's outline is a coast too.
     """
     arrays = layout.arrays(state)
-    fields = [f for f in layout.fields.values() if f.grid.lacks == Lacks.NOTHING]
+    fields = [f for f in layout.fields.values() if f.grid.lacks == MissingAxes.NOTHING]
     first = (np.abs(arrays[f.name][0]).reshape(-1, f.grid.size) < FILL for f in fields)
     masked: dict[Grid, list[np.ndarray]] = {}
     for field, valid in zip(fields, computed(*(one.any(axis=0) for one in first)), strict=True):

@@ -240,8 +240,8 @@ def check_placed(layout: Layout, shown: str, keyword: str) -> None:
     if unplaced or layout.space is None:
         field = (unplaced or [*layout.fields.values()])[0]
         raise ValueError(
-            f"{layout.lacks}{keyword}={shown} needs horizontal coordinates, and {field.name!r} has "
-            f"none on {tuple(field.sizes)}. Add them, name them with "
+            f"{layout.missing_grid}{keyword}={shown} needs horizontal coordinates, and "
+            f"{field.name!r} has none on {tuple(field.sizes)}. Add them, name them with "
             "ds.da.identify(latitude=, longitude=) "
             f"or ds.da.identify(x=, y=), or pass {keyword}=None. If it holds parameters, "
             "which have no position, call their dimension 'parameter'."

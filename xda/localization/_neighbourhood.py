@@ -126,7 +126,7 @@ class Neighbourhood:
 
     @cached_property
     def lacked(self) -> np.ndarray:
-        """For each source, the value of `Lacks` for the tapered coordinates that it lacks."""
+        """For each source, the value of `MissingAxes` for the tapered coordinates that it lacks."""
         return self.weighting.lacked(self.sites)
 
     @cached_property

@@ -10,7 +10,7 @@ from xda._messages import listed
 from xda.geometry._axes import Interpolation
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
-from xda.geometry._space import Lacks, Sites
+from xda.geometry._space import MissingAxes, Sites
 from xda.quantities._decoding import masked
 
 
@@ -104,7 +104,7 @@ def on_grid(
     what: str, field: xr.DataArray, state: xr.Dataset, layout: Layout
 ) -> tuple[Grid, np.ndarray]:
     """Find the grid on which a static field lies, and return a value for each of its points."""
-    grids = [f.grid for f in layout.fields.values() if f.grid.lacks == Lacks.NOTHING]
+    grids = [f.grid for f in layout.fields.values() if f.grid.lacks == MissingAxes.NOTHING]
     shared = [len(set(grid.dims) & set(field.dims)) for grid in grids]
     if not any(shared):
         raise ValueError(

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from xda.geometry._space import Lacks, Sites, Space, lacks_of, on_scale
+from xda.geometry._space import MissingAxes, Sites, Space, missing_axes_of, on_scale
 from xda.localization._barriers import Waterways
 from xda.localization._places import PlaceValues
 from xda.localization._tapers import Taper
@@ -56,32 +56,38 @@ class Weighting:
     supports: PlaceValues | None = None  # of the horizontal taper, for the place that is updated
     covariates: tuple[Covariate, ...] = ()
     waterways: Waterways | None = None  # if horizontal distances run round land
-    _reduced: dict[Lacks, "Weighting"] = field(default_factory=dict, init=False, repr=False)
+    _reduced: dict[MissingAxes, "Weighting"] = field(default_factory=dict, init=False, repr=False)
 
     @property
-    def tapered(self) -> Lacks:
+    def tapered(self) -> MissingAxes:
         """The coordinates along which there is a taper."""
-        across = Lacks.LATITUDE if self.zonal else Lacks.HORIZONTAL
-        tapers = (self.horizontal, across), (self.vertical, Lacks.VERTICAL), (self.time, Lacks.TIME)
-        return Lacks(sum(along.value for taper, along in tapers if taper))
+        across = MissingAxes.LATITUDE if self.zonal else MissingAxes.HORIZONTAL
+        tapers = (
+            (self.horizontal, across),
+            (self.vertical, MissingAxes.VERTICAL),
+            (self.time, MissingAxes.TIME),
+        )
+        return MissingAxes(sum(along.value for taper, along in tapers if taper))
 
-    def inapplicable(self, variable: int, lacks: Lacks) -> Lacks:
+    def inapplicable(self, variable: int, lacks: MissingAxes) -> MissingAxes:
         """Return the tapers that cannot apply to a variable, given the coordinates it lacks."""
         if variable in self.levels:
-            lacks &= ~Lacks.VERTICAL
-            lacks |= Lacks.VERTICAL if np.isnan(self.levels[variable]) else Lacks.NOTHING
-        return Lacks.NOTHING if variable in self.apart else lacks & self.tapered
+            lacks &= ~MissingAxes.VERTICAL
+            lacks |= (
+                MissingAxes.VERTICAL if np.isnan(self.levels[variable]) else MissingAxes.NOTHING
+            )
+        return MissingAxes.NOTHING if variable in self.apart else lacks & self.tapered
 
-    def without(self, lacks: Lacks) -> "Weighting":
+    def without(self, lacks: MissingAxes) -> "Weighting":
         """Leave out the tapers along some coordinates."""
         if lacks and lacks not in self._reduced:
-            placed = not lacks & Lacks.HORIZONTAL
+            placed = not lacks & MissingAxes.HORIZONTAL
             self._reduced[lacks] = replace(
                 self,
-                horizontal=None if Lacks.HORIZONTAL in lacks else self.horizontal,
-                vertical=None if Lacks.VERTICAL in lacks else self.vertical,
-                time=None if Lacks.TIME in lacks else self.time,
-                zonal=lacks & Lacks.HORIZONTAL == Lacks.LONGITUDE,
+                horizontal=None if MissingAxes.HORIZONTAL in lacks else self.horizontal,
+                vertical=None if MissingAxes.VERTICAL in lacks else self.vertical,
+                time=None if MissingAxes.TIME in lacks else self.time,
+                zonal=lacks & MissingAxes.HORIZONTAL == MissingAxes.LONGITUDE,
                 supports=self.supports if placed else None,
                 covariates=self.covariates if placed else (),
                 waterways=self.waterways if placed else None,
@@ -114,8 +120,11 @@ class Weighting:
         return cast("Taper", getattr(self, axis))._weights(distance)
 
     def lacked(self, sites: Sites) -> np.ndarray:
-        """Return, as values of `Lacks`, the tapered coordinates that each site lacks."""
-        return lacks_of(sites._replace(z=self.level(sites.z, sites.variable))) & self.tapered.value
+        """Return, as values of `MissingAxes`, the tapered coordinates that each site lacks."""
+        return (
+            missing_axes_of(sites._replace(z=self.level(sites.z, sites.variable)))
+            & self.tapered.value
+        )
 
     @property
     def only_horizontal(self) -> bool:

@@ -123,7 +123,7 @@ def horizontal_sites(
     ):
         if values is None:
             error = ValueError(
-                f"{layout.lacks}{observations.lacks(coordinate, 'localization needs')}"
+                f"{layout.missing_grid}{observations.lacks(coordinate, 'localization needs')}"
             )
             return HorizontalSites(nowhere, error=error if grid.size > 1 else None)
         position.append(values[rows])
@@ -142,8 +142,8 @@ def _missing_column(
 ) -> ValueError:
     """Return the error for a coordinate of a variable that the observations do not have."""
     error = observations.lacks(coordinate, f"{field.name!r} varies with")
-    if layout.lacks and coordinate.kind != "time":
-        return ValueError(f"{layout.lacks}{error}")
+    if layout.missing_grid and coordinate.kind != "time":
+        return ValueError(f"{layout.missing_grid}{error}")
     if coordinate != field.vertical:
         return error
     first, *others = layout.verticals[field.name]

@@ -42,8 +42,8 @@ def unmasked_land(
         if len(rows):
             count = len(np.unique(rows))
             message = (
-                f"{layout.lacks}{count} of the observations, such as number {rows[0]}, read points "
-                "where "
+                f"{layout.missing_grid}{count} of the observations, such as number {rows[0]}, "
+                "read points where "
                 f"{name!r} is {values[0]:g} in every member, beside points that have spread. If "
                 "those are land or lie under the sea floor, the analysis is wrong. Give "
                 "open_ensemble the model's grid file as grid=, name a mask with "

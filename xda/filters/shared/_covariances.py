@@ -31,7 +31,7 @@ from xda.filters.shared._limits import check_pairs
 from xda.filters.shared._mixed import mixed_weight
 from xda.filters.shared._regression import OwnRegression, Regression
 from xda.geometry._cells import read_cells
-from xda.geometry._space import Lacks
+from xda.geometry._space import MissingAxes
 from xda.kernels._columns import FILL, perturbations
 from xda.kernels._search import Links, site_of
 from xda.kernels._solve import as_links, as_matrix
@@ -365,7 +365,7 @@ def static_covariance(
     Y = np.concatenate(parts, dtype=float)
     Y[~(np.abs(Y) < FILL).all(axis=1)] = 0
     weighting = static.weighting.without(
-        ensemble.group.left_out.get(static.weighting, Lacks.NOTHING)
+        ensemble.group.left_out.get(static.weighting, MissingAxes.NOTHING)
     )
     sources = ensemble.used.on_cells("read", cells, weighting)
     return _sample_term(weight * static.weight, H, sources, Y, STATIC)

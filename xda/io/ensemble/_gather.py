@@ -22,14 +22,14 @@ from xda.io.write._staging import undo_interrupted
 Paths = PathLike | Iterable[PathLike | Iterable[PathLike]]
 
 
-class Found(NamedTuple):
+class MemberFiles(NamedTuple):
     """A file, or the files that are known to be one member."""
 
     files: list[Path]
     is_member: bool
 
 
-def find_members(paths: Paths) -> list[Found]:
+def find_members(paths: Paths) -> list[MemberFiles]:
     """Expand globs and folders, once any write that was killed among these files is undone."""
     entries = [e if isinstance(e, str | os.PathLike) else entries_of(e) for e in entries_of(paths)]
     # A killed write may have left no file where one belongs, so the folders are searched first.
@@ -53,21 +53,21 @@ def _places(path: Path) -> list[Path]:
     return [*places, *(folder / "any" for folder in folders)]
 
 
-def _expanded(entries: Iterable[PathLike | list[PathLike]]) -> list[Found]:
+def _expanded(entries: Iterable[PathLike | list[PathLike]]) -> list[MemberFiles]:
     """List the files. A folder that is among the matches is one member, and so is a list."""
-    found: list[Found] = []
+    found: list[MemberFiles] = []
     for entry in entries:
         if isinstance(entry, list):
-            found.append(Found([file for inner in entry for file in expand(inner)], True))
+            found.append(MemberFiles([file for inner in entry for file in expand(inner)], True))
             continue
         for match in expand(entry, folders=True):
             is_folder = match.is_dir() and not engine_of(match)
-            found.append(Found(data_in(match) if is_folder else [match], is_folder))
+            found.append(MemberFiles(data_in(match) if is_folder else [match], is_folder))
     return found
 
 
 def gather(
-    found: Sequence[Found], kwargs: Attributes, opened: ExitStack, *, apart: bool = False
+    found: Sequence[MemberFiles], kwargs: Attributes, opened: ExitStack, *, apart: bool = False
 ) -> list[tuple[str, Assembled]]:
     """Open each member lazily, and name it after its file or folder. A file may hold several."""
     contents = {file: _open(file, kwargs, opened, apart) for files, _ in found for file in files}
@@ -85,7 +85,9 @@ def gather(
     return list(zip(short_names(places), members, strict=True))
 
 
-def _grouped(found: Sequence[Found], contents: Mapping[Path, list[Assembled]]) -> list[list[Path]]:
+def _grouped(
+    found: Sequence[MemberFiles], contents: Mapping[Path, list[Assembled]]
+) -> list[list[Path]]:
     """Return the files of each member.
 
     Loose files are members each, unless their names say that they are tiles, or they lie in several

@@ -28,13 +28,13 @@ def open_grib(path: Path, options: Attributes) -> list[xr.Dataset]:
         backend.setdefault("indexpath", str(Path(folder, "{short_hash}.idx")))
         keys = backend.pop("filter_by_keys", {})
         try:
-            return _Reader(path, backend, {"decode_timedelta": True} | options).forecasts(keys)
+            return _GribFile(path, backend, {"decode_timedelta": True} | options).forecasts(keys)
         except (EOFError, CodesInternalError) as error:
             raise damaged(path, error) from error
 
 
 @dataclass(frozen=True)
-class _Reader:
+class _GribFile:
     path: Path
     backend: Attributes
     options: Attributes

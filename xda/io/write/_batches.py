@@ -35,7 +35,7 @@ Handle = TypeVar("Handle")
 _kept: dict[tuple[str, ...], tuple[ExitStack, dict[int, object]]] = {}
 
 
-class Block(NamedTuple):
+class Chunk(NamedTuple):
     """One chunk of a variable."""
 
     name: Hashable
@@ -44,7 +44,7 @@ class Block(NamedTuple):
 
 
 #: Writes some chunks, and returns what the caller should know of it.
-Writer = Callable[[Sequence[Block]], object]
+Writer = Callable[[Sequence[Chunk]], object]
 _Place = tuple[Hashable, tuple[slice, ...]]
 
 
@@ -90,7 +90,7 @@ def _batches(variables: Mapping[Hashable, xr.Variable]) -> Iterator[list[tuple[_
 
 def _write(places: Sequence[_Place], writer: Writer, chunks: Sequence[np.ndarray]) -> np.ndarray:
     answer = np.empty(1, object)
-    answer[0] = writer([Block(*p, np.asarray(c)) for p, c in zip(places, chunks, strict=True)])
+    answer[0] = writer([Chunk(*p, np.asarray(c)) for p, c in zip(places, chunks, strict=True)])
     return answer
 
 

@@ -25,7 +25,7 @@ from xda.conventions._cf import as_cf
 from xda.geometry._roles import member_dimension
 from xda.io._lazy_reading import NETCDF_LOCK
 from xda.io._remote import check_free, is_url, remove, upload
-from xda.io.write._batches import Block, Drafts, write_tasks
+from xda.io.write._batches import Chunk, Drafts, write_tasks
 from xda.io.write._encodings import Encodings, align_with_zarr, encode_for_netcdf
 from xda.io.write._native import classic_attributes, closing, open_for_writing
 from xda.io.write._staging import Transaction, writing_to
@@ -394,8 +394,8 @@ class _Sink:
     group: str
     axes: Mapping[Hashable, int | None]
 
-    def __call__(self, blocks: Sequence[Block]) -> None:
-        by_file: dict[int, list[Block]] = {}
+    def __call__(self, blocks: Sequence[Chunk]) -> None:
+        by_file: dict[int, list[Chunk]] = {}
         for block in blocks:
             for file, part in self._split(block):
                 by_file.setdefault(file, []).append(part)
@@ -410,7 +410,7 @@ class _Sink:
                 lambda number, file: _put_netcdf(file, by_file[number]),
             )
 
-    def _split(self, block: Block) -> list[tuple[int, Block]]:
+    def _split(self, block: Chunk) -> list[tuple[int, Chunk]]:
         """Divide a chunk among the files, and name it by its path within them."""
         name, axis = f"{self.group}/{block.name}".strip("/"), self.axes[block.name]
         files = range(len(self.drafts.paths))
@@ -418,17 +418,17 @@ class _Sink:
             return [(file, block._replace(name=name)) for file in files]
         region = block.region[:axis] + block.region[axis + 1 :]
         members = zip(files[block.region[axis]], np.moveaxis(block.values, axis, 0), strict=True)
-        return [(file, Block(name, region, values)) for file, values in members]
+        return [(file, Chunk(name, region, values)) for file, values in members]
 
 
-def _put_netcdf(file: "netCDF4.Dataset", blocks: Sequence[Block]) -> None:
+def _put_netcdf(file: "netCDF4.Dataset", blocks: Sequence[Chunk]) -> None:
     for name, region, values in blocks:
         variable = file[str(name)]
         variable.set_auto_maskandscale(False)
         variable[region or ...] = values
 
 
-def _put_zarr(path: str, blocks: Sequence[Block]) -> None:
+def _put_zarr(path: str, blocks: Sequence[Chunk]) -> None:
     import zarr
 
     for name, region, values in blocks:

@@ -28,7 +28,7 @@ Pair = tuple[Hashable | None, Hashable | None]
 _SAME_FILES = "Give the files from which the prior was opened"
 
 
-class Axis(NamedTuple):
+class AxisIndices(NamedTuple):
     """Indices along one dimension of the analysis, and those in a file to which they go."""
 
     #: The axis in the analysis's variable, or None if one index has been selected.
@@ -44,7 +44,7 @@ class Destination(NamedTuple):
 
     name: Hashable
     stored_name: str
-    axes: tuple[Axis, ...]
+    axes: tuple[AxisIndices, ...]
 
 
 class Restart(NamedTuple):
@@ -290,6 +290,8 @@ class _Locator:
                     cut[pair] = in_analysis[inside], in_file[inside]
                 of_file = theirs.index(pair[0]) if pair[0] in theirs else None
                 axes.append(
-                    Axis(ours.index(pair[1]) if pair[1] in ours else None, of_file, *cut[pair])
+                    AxisIndices(
+                        ours.index(pair[1]) if pair[1] in ours else None, of_file, *cut[pair]
+                    )
                 )
             yield Destination(name, str(stored_name), tuple(axes))

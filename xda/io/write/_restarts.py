@@ -23,7 +23,7 @@ from xda.io.ensemble._gather import Paths, find_members, gather
 from xda.io.ensemble._member_files import engine_of, open_apart
 from xda.io.ensemble._mosaic import outer
 from xda.io.write._assimilated import records_for
-from xda.io.write._batches import Block, Drafts, write_tasks
+from xda.io.write._batches import Chunk, Drafts, write_tasks
 from xda.io.write._datasets import PLACEHOLDER, PathLike, as_file, checked_path, filled
 from xda.io.write._native import NativeFile, open_native
 from xda.io.write._placement import Destination, Restart, place, writable
@@ -144,16 +144,16 @@ class RestartJob:
                     draft.write(records)
 
         in_threads(copy, range(len(paths)))
-        patch = _Patch(Drafts(paths), self.restarts, self.group)
+        writer = _RestartWriter(Drafts(paths), self.restarts, self.group)
         variables = writable(self.ds)
         lazy = {name: v for name, v in variables.items() if v.chunks is not None}
-        changes = patch.write_at_once({n: v for n, v in variables.items() if n not in lazy})
-        work, answers = [write_tasks(lazy, patch)] if lazy else [], list[np.ndarray]()
-        with patch.drafts.kept_open():
+        changes = writer.write_at_once({n: v for n, v in variables.items() if n not in lazy})
+        work, answers = [write_tasks(lazy, writer)] if lazy else [], list[np.ndarray]()
+        with writer.drafts.kept_open():
             yield work, answers
         assert len(answers) == len(work), "the copies have not been written"
         changes = changes.union(*(batch for answer in answers for batch in answer))
-        self._finish(patch.drafts, changes, assimilated)
+        self._finish(writer.drafts, changes, assimilated)
         for source in sources:
             source.check()
 
@@ -250,14 +250,14 @@ def _provenance(analysis: Attributes, file: Mapping[str, object]) -> dict[str, o
 
 
 @dataclass(frozen=True)
-class _Patch:
+class _RestartWriter:
     """Writes chunks of the analysis into the copies, and tells what has changed."""
 
     drafts: Drafts
     restarts: list[Restart] = field(repr=False)
     group: str
 
-    def __call__(self, blocks: Sequence[Block]) -> set[Change]:
+    def __call__(self, blocks: Sequence[Chunk]) -> set[Change]:
         by_name = {block.name: block for block in blocks}
         parts = [
             [
@@ -286,10 +286,10 @@ class _Patch:
     def write_at_once(self, variables: Mapping[Hashable, xr.Variable]) -> set[Change]:
         """Write the variables that are in memory."""
         whole = {name: tuple(slice(0, size) for size in v.shape) for name, v in variables.items()}
-        return self([Block(name, whole[name], v.values) for name, v in variables.items()])
+        return self([Chunk(name, whole[name], v.values) for name, v in variables.items()])
 
 
-def _part(block: Block, destination: Destination) -> tuple[list[np.ndarray], np.ndarray] | None:
+def _part(block: Chunk, destination: Destination) -> tuple[list[np.ndarray], np.ndarray] | None:
     """Return the indices in a file that a chunk covers, and its values in the file's order."""
     values, taken, indices, order = block.values, {}, {}, {}
     for axis in destination.axes:

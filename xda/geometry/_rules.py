@@ -11,7 +11,7 @@ from xda.quantities._quantity import Quantity
 from xda.quantities._ranges import ANY, range_of
 
 
-class Habits(NamedTuple):
+class AnalysisRules(NamedTuple):
     """Whether a variable is analysed by default, within which bounds, and with which others."""
 
     left_alone: str = ""  # the reason
@@ -21,7 +21,7 @@ class Habits(NamedTuple):
     needs_bounds: bool = False
 
     @classmethod
-    def of(cls, name: Hashable, variable: xr.Variable) -> "Habits":
+    def of(cls, name: Hashable, variable: xr.Variable) -> "AnalysisRules":
         """Read a variable's attributes."""
         attrs, bounds = variable.attrs, range_of(Quantity.of(name, variable)).bounds
         if BOUNDS in attrs:
