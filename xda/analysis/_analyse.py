@@ -14,9 +14,9 @@ from xda.analysis._plan import make_plan
 from xda.analysis._provenance import provenance
 from xda.analysis._result import UNNAMED, Result
 from xda.analysis._setup import Setup
-from xda.conventions._cf import without_packing
 from xda.conventions._registry import layout_of
 from xda.geometry._layout import Layout
+from xda.io.write._cf import without_packing
 from xda.observations._join import ObservationSets, as_one_set
 from xda.observations._observations import Observations
 

@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from xda.conventions._convention import Convention, has_name
-from xda.conventions._statements import state_roles
+from xda.conventions._cf_terms import has_name
+from xda.conventions._convention import Convention
 from xda.geometry._catalogue import is_constant, is_time_by_type
 from xda.geometry._roles import member_dimension
 from xda.quantities._decoding import FILLS, numbers_in
@@ -35,9 +35,8 @@ def _recognises(ds: xr.Dataset) -> bool:
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    state_roles(ds, _ROLES)
     for key in FILLS:
-        state_fills(ds, numbers_in(ds.attrs.get(key)).tolist())
+        set_fills(ds, numbers_in(ds.attrs.get(key)).tolist())
     if not any(is_time_by_type(name, v) for name, v in ds.coords.variables.items()):
         for name in TEXT_TIMES:
             if name in ds.variables and (dates := dates_in(ds, ds.variables[name])) is not None:
@@ -45,7 +44,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def state_fills(ds: xr.Dataset, fills: list[float]) -> None:
+def set_fills(ds: xr.Dataset, fills: list[float]) -> None:
     """Declare fill values, in place, for every floating-point field."""
     for variable in ds.data_vars.variables.values() if fills else ():
         if variable.dtype.kind == "f":
@@ -68,4 +67,4 @@ def dates_in(ds: xr.Dataset, text: xr.Variable) -> xr.Variable | None:
         return None
 
 
-COMMON = Convention("names common to many models", _recognises, _describe)
+COMMON = Convention("names common to many models", _recognises, _describe, roles=_ROLES)

@@ -5,59 +5,25 @@ from collections.abc import Hashable, Mapping
 import numpy as np
 import xarray as xr
 
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name, matches
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
 from xda.geometry._names import LAYERS, MISSING_GRID, ROLE_ATTRIBUTE
 from xda.quantities._units import units_of
 
-_QUANTITIES = {
-    "u": ("x_wind", "m s-1"),
-    "v": ("y_wind", "m s-1"),
-    "W": ("upward_air_velocity", "m s-1"),
-    "T": ("air_temperature", "K"),
-    "sphum": ("specific_humidity", "kg kg-1"),
-    "delp": ("", "Pa"),
-    "DZ": ("", "m"),
-    "phis": ("surface_geopotential", "m2 s-2"),
-    "u_srf": ("eastward_wind", "m s-1"),
-    "v_srf": ("northward_wind", "m s-1"),
-    "t2m": ("air_temperature", "K"),
-    "q2m": ("specific_humidity", "kg kg-1"),
-    "tsea": ("surface_temperature", "K"),
-    "stc": ("soil_temperature", "K"),
-    "smc": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
-    "snwdph": ("surface_snow_thickness", "mm"),
-    "sheleg": ("lwe_thickness_of_surface_snow_amount", "mm"),
-    "fice": ("sea_ice_area_fraction", "1"),
-}
-_BOUNDS = {
-    "sphum|(liq|ice)_wat|(rain|snow)wat|graupel|o3mr|delp|q2m|snwdph|sheleg|hice|canopy|tprcp": (
-        say.NOT_NEGATIVE
-    ),
-    "fice|smc|slc|cld_amt": say.FRACTION,
-}
-_LEFT_ALONE = {
-    say.GRID: "phis|[ab]k|al[vn][sw]f|fac[sw]f|shdm(in|ax)|snoalb",
-    say.CLASSES: "slmsk|[vs]type|slope|scolor|srflag|ifd",
-}
 #: The latitudes and longitudes of the centres, in sfc_data or oro_data, and in grid_spec.
 _CENTRES = (("geolat", "geolon"), ("grid_latt", "grid_lont"))
 
 
 def _recognises(ds: xr.Dataset) -> bool:
-    return has_name(ds, r"xaxis_\d.*") and has_name(ds, "delp|phis|sphum|slmsk|tsea|u_srf")
+    return cf.has_name(ds, r"xaxis_\d.*") and cf.has_name(ds, "delp|phis|sphum|slmsk|tsea|u_srf")
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    say.state_quantities(ds, _QUANTITIES)
-    say.state_bounds(ds, _BOUNDS)
-    say.leave_alone(ds, _LEFT_ALONE)
-    say.state_together(ds, "smc|slc", "ua?", "va?")
     if "Time" in ds.variables and units_of(ds["Time"]) == "time level":
         ds.variables["Time"].attrs = {ROLE_ATTRIBUTE: "record"}  # the date is in coupler.res
     if "ak" in ds.variables:
         top = {"standard_name": "air_pressure_at_top_of_atmosphere_model", "units": "Pa"}
-        ds.coords["xda_first_ak"] = (), np.ravel(say.fixed(ds, "ak").values)[0], top
+        ds.coords["xda_first_ak"] = (), np.ravel(cf.fixed(ds, "ak").values)[0], top
     axes = {axis: _dimensions(ds, axis) for axis in "xyz"}
     levels = ""
     if "delp" in ds.variables and (own := set(axes["z"]) & set(ds.variables["delp"].dims)):
@@ -73,14 +39,14 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
         ds.attrs[MISSING_GRID] = (
             "FV3's positions need its grid files, such as grid='C96_grid.tile*.nc'."
         )
-    grid = say.grid_topology(ds, faces=faces, levels=levels, vertical=r"zaxis_.+")
-    return ds.assign(xda_fv3_grid=grid)
+    cf.add_staggering(ds, faces, levels, vertical="zaxis_.+")
+    return ds
 
 
 def _dimensions(ds: xr.Dataset, axis: str) -> dict[Hashable, int]:
     """Return the lengths of the dimensions along one axis of the fields."""
-    fields = [v for v in ds.data_vars.variables.values() if matches(".*yaxis.*", v.dims)]
-    return {d: n for v in fields for d, n in v.sizes.items() if matches(f"{axis}axis_.+", d)}
+    fields = [v for v in ds.data_vars.variables.values() if cf.matches(".*yaxis.*", v.dims)]
+    return {d: n for v in fields for d, n in v.sizes.items() if cf.matches(f"{axis}axis_.+", d)}
 
 
 def _add_centres(
@@ -92,7 +58,7 @@ def _add_centres(
     for names in (*_CENTRES, ("y", "x")):
         if not set(names) <= set(ds.variables) or ds.variables[names[0]].ndim < 2:
             continue
-        pair = [say.fixed(ds, name) for name in names]
+        pair = [cf.fixed(ds, name) for name in names]
         if pair[0].dims[-2] in rows:
             return True
         if names[0] == "y":  # the supergrid, which has corners, edges and centres in turn
@@ -102,9 +68,43 @@ def _add_centres(
                 f"The grid's {names[0]!r} is for {pair[0].shape[-2:]} cells in a tile, and the "
                 f"members have {shape}. Give the grid files of this run, without a halo."
             )
-        say.add_positions(ds, names[0], *(say.on_dims(v, (*v.dims[:-2], *dims)) for v in pair))
+        cf.add_positions(ds, names[0], *(cf.on_dims(v, (*v.dims[:-2], *dims)) for v in pair))
         return True
     return False
 
 
-FV3 = Convention("FV3", _recognises, _describe)
+FV3 = Convention(
+    "FV3",
+    _recognises,
+    _describe,
+    quantities={
+        "u": ("x_wind", "m s-1"),
+        "v": ("y_wind", "m s-1"),
+        "W": ("upward_air_velocity", "m s-1"),
+        "T": ("air_temperature", "K"),
+        "sphum": ("specific_humidity", "kg kg-1"),
+        "delp": ("", "Pa"),
+        "DZ": ("", "m"),
+        "phis": ("surface_geopotential", "m2 s-2"),
+        "u_srf": ("eastward_wind", "m s-1"),
+        "v_srf": ("northward_wind", "m s-1"),
+        "t2m": ("air_temperature", "K"),
+        "q2m": ("specific_humidity", "kg kg-1"),
+        "tsea": ("surface_temperature", "K"),
+        "stc": ("soil_temperature", "K"),
+        "smc": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
+        "snwdph": ("surface_snow_thickness", "mm"),
+        "sheleg": ("lwe_thickness_of_surface_snow_amount", "mm"),
+        "fice": ("sea_ice_area_fraction", "1"),
+    },
+    bounds={
+        "sphum|(liq|ice)_wat|(rain|snow)wat|graupel|o3mr|delp": cf.NOT_NEGATIVE,
+        "q2m|snwdph|sheleg|hice|canopy|tprcp": cf.NOT_NEGATIVE,
+        "fice|smc|slc|cld_amt": cf.FRACTION,
+    },
+    left_alone={
+        cf.GRID: "phis|[ab]k|al[vn][sw]f|fac[sw]f|shdm(in|ax)|snoalb",
+        cf.CLASSES: "slmsk|[vs]type|slope|scolor|srflag|ifd",
+    },
+    together=("smc|slc", "ua?", "va?"),
+)

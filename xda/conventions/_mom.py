@@ -6,8 +6,8 @@ import numpy as np
 import xarray as xr
 
 from xda._messages import warn
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name, matches
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
 from xda.geometry._names import LAYERS, MISSING_GRID, reference
 from xda.quantities._units import is_convertible, units_of
 
@@ -20,53 +20,22 @@ _TRIPOLAR_FROM = 65.0  # degrees north
 #: MOM6's dimensions of the centres and the corners, in restart files and in output.
 _AXES = {"lonh": "lonq", "lath": "latq", "xh": "xq", "yh": "yq"}
 _LEVELS = "Layer: Interface (padding: none) zl: zi (padding: none)"
-_MOM6_QUANTITIES = {
-    "Temp temp": (say.POTENTIAL_TEMPERATURE, "degC"),
-    "Salt salt": (say.SALINITY, "1"),
-    "u": (say.X_VELOCITY, "m s-1"),
-    "v": (say.Y_VELOCITY, "m s-1"),
-    "ave_ssh SSH sfc": (say.SEA_SURFACE, "m"),
-    "D depth_ocean deptho": (say.SEA_FLOOR, "m"),
-}
-# MOM6 keeps this much water in a layer that has vanished.
-_MOM6_BOUNDS = {"h": (1e-10, np.inf), "[Ss]alt|MEKE|MLD": say.NOT_NEGATIVE}
-_MOM6_LEFT_ALONE = {
-    say.AUXILIARY: r"[uvh]2|[uv]h|\w+_to_[A-Z]|First_direction",
-    say.TENDENCIES: "diff[uv]|CA[uv]",
-    say.TIME_STEPS: "DTBT",
-}
-_MOM5_QUANTITIES = {
-    # Whether temp is potential or conservative is a setting, which only output files state.
-    "temp": ("", "degC"),
-    "salt": (say.SALINITY, "1"),
-    "u": (say.X_VELOCITY, "m s-1"),
-    "v": (say.Y_VELOCITY, "m s-1"),
-    "eta_t": (say.SEA_SURFACE, "m"),
-}
 _ON_CORNERS = "[uv](_?surf|d?rho|bar)?|eta_u|pbot_u"
 
 
 def _describe_mom6(ds: xr.Dataset) -> xr.Dataset:
-    _state_plane(ds)
-    say.state_roles(ds, _ROLES)
-    for name, variable in say.named(ds, "[Tt]emp|[Ss]alt").items():
+    _set_plane(ds)
+    for name, variable in cf.named(ds, "[Tt]emp|[Ss]alt").items():
         words = str(variable.attrs.get("long_name")).lower()
         if kind := {"conservative temperature", "absolute salinity"} & {words}:
-            say.state_quantities(ds, {name: (f"sea_water_{kind.pop().replace(' ', '_')}", "1")})
-    say.state_quantities(ds, _MOM6_QUANTITIES)
-    say.state_bounds(ds, _MOM6_BOUNDS)
-    say.leave_alone(ds, _MOM6_LEFT_ALONE)
-    say.add_angle_from(ds, "sin_rot", "cos_rot", sign=-1)
-    if "wet" in ds.variables:
-        say.add_mask(ds, "wet", say.fixed(ds, "wet") > 0)
-    else:
-        ds.attrs[MISSING_GRID] = "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."
+            cf.set_quantities(ds, {name: (f"sea_water_{kind.pop().replace(' ', '_')}", "1")})
+    cf.add_angle_from(ds, "sin_rot", "cos_rot", sign=-1)
     if "h" in ds.variables and is_convertible(units_of(thickness := ds.variables["h"]), "m"):
         for dim, interfaces in (("Layer", "Interface"), ("zl", "zi")):
             if dim in thickness.dims:
                 thickness.attrs[LAYERS] = dim
-                say.state_nominal(ds, dim)
-                say.state_nominal(ds, interfaces)
+                cf.set_nominal(ds, dim)
+                cf.set_nominal(ds, interfaces)
     _warn_if_nominal(ds, "lath yh", "lonh xh", "ocean_geometry.nc")
     # With symmetric memory there is one corner more. Without it, corner i is east of centre i.
     faces = " ".join(
@@ -74,26 +43,22 @@ def _describe_mom6(ds: xr.Dataset) -> xr.Dataset:
         for centres, corners in _AXES.items()
         for is_same in [ds.sizes.get(centres) == ds.sizes.get(corners)]
     )
-    grid = say.grid_topology(ds, faces=faces, levels=_LEVELS, vertical="Layer|Interface|z[li]")
-    return ds.assign(xda_mom6_grid=grid)
+    cf.add_staggering(ds, faces, _LEVELS, vertical="Layer|Interface|z[li]")
+    return ds
 
 
-def _state_plane(ds: xr.Dataset) -> None:
+def _set_plane(ds: xr.Dataset) -> None:
     """Correct the geometry file of a Cartesian grid, which calls its lengths degrees."""
-    axis = say.first_of(ds, "lonh xh")
+    axis = cf.first_of(ds, "lonh xh")
     if axis and is_convertible(units := units_of(ds.variables[axis]), "m"):
         for role, pattern in (("x", "geolon.*|lon[hq]|x[hq]"), ("y", "geolat.*|lat[hq]|y[hq]")):
-            for variable in say.named(ds, pattern).values():
+            for variable in cf.named(ds, pattern).values():
                 variable.attrs = {"standard_name": f"projection_{role}_coordinate", "units": units}
 
 
 def _describe_mom5(ds: xr.Dataset) -> xr.Dataset:
-    say.state_roles(ds, _ROLES)
-    say.state_quantities(ds, _MOM5_QUANTITIES)
-    say.state_bounds(ds, {"salt": say.NOT_NEGATIVE})
-    say.leave_alone(ds, {say.GRID: "km[tu]|h[tu]|area_[tu]|d[xy][tu]"})
     _warn_if_nominal(ds, "yt_ocean yu_ocean", "xt_ocean xu_ocean", "ocean_grid.nc")
-    if has_name(ds, r"xaxis_\d+"):
+    if cf.has_name(ds, r"xaxis_\d+"):
         _place_restart(ds)
     return ds
 
@@ -105,28 +70,30 @@ def _place_restart(ds: xr.Dataset) -> None:
         return
     groups: dict[tuple[str, tuple[Hashable, ...]], list[Hashable]] = {}
     for name, variable in ds.data_vars.variables.items():
-        dims = tuple(dim for dim in variable.dims if matches(r"[xyz]axis_.+", dim))
+        dims = tuple(dim for dim in variable.dims if cf.matches(r"[xyz]axis_.+", dim))
         if len(dims) > 1 and variable.shape[-2:] == ds.variables["geolat_t"].shape:
-            groups.setdefault(("c" if matches(_ON_CORNERS, name) else "t", dims), []).append(name)
+            groups.setdefault(("c" if cf.matches(_ON_CORNERS, name) else "t", dims), []).append(
+                name
+            )
     for (point, dims), names in groups.items():
         if f"geolat_{point}" not in ds.variables:
             continue
-        pair = (say.on_dims(ds.variables[f"geo{n}_{point}"], dims[-2:]) for n in ("lat", "lon"))
-        positions = say.add_positions(ds, f"{point}_{dims[-1]}", *pair)
+        pair = (cf.on_dims(ds.variables[f"geo{n}_{point}"], dims[-2:]) for n in ("lat", "lon"))
+        positions = cf.add_positions(ds, f"{point}_{dims[-1]}", *pair)
         for name in names:
             ds.variables[name].attrs["coordinates"] = positions
         if len(dims) > 2 and ds.sizes.get("st_ocean") == ds.sizes[dims[0]]:
-            say.add_levels(ds, "depth", "st_ocean", say.on_dims(ds.variables["st_ocean"], dims[:1]))
+            cf.add_levels(ds, "depth", "st_ocean", cf.on_dims(ds.variables["st_ocean"], dims[:1]))
         if (source := "kmt" if point == "t" else "kmu") in ds.variables:
-            count = say.on_dims(ds.variables[source], dims[-2:])
-            wet = say.levels_above(ds, count, dims[0]) if len(dims) > 2 else count > 0
-            say.add_mask(ds, f"{source}_{dims[0]}", wet, names)
+            count = cf.on_dims(ds.variables[source], dims[-2:])
+            wet = cf.levels_above(ds, count, dims[0]) if len(dims) > 2 else count > 0
+            cf.add_mask(ds, f"{source}_{dims[0]}", wet, names)
 
 
 def _warn_if_nominal(ds: xr.Dataset, latitudes: str, longitudes: str, file: str) -> None:
     """Warn if a global grid reaches the Arctic, and has only its nominal axes."""
-    y, x = say.first_of(ds, latitudes), say.first_of(ds, longitudes)
-    if not y or not x or has_name(ds, "geolat.*") or "deg" not in str(units_of(ds[y])):
+    y, x = cf.first_of(ds, latitudes), cf.first_of(ds, longitudes)
+    if not y or not x or cf.has_name(ds, "geolat.*") or "deg" not in str(units_of(ds[y])):
         return
     is_declared = any("geolat" in reference(v, "coordinates") for v in ds.variables.values())
     if ds[y].values.max() > _TRIPOLAR_FROM and (is_declared or np.ptp(ds[x].values) > 350):
@@ -138,12 +105,49 @@ def _warn_if_nominal(ds: xr.Dataset, latitudes: str, longitudes: str, file: str)
 
 def _is_mom6(ds: xr.Dataset) -> bool:
     """Tell MOM6 from other models, such as CM1, which call their centres xh and yh too."""
-    return has_name(ds, _MOM6_NAMES) and has_name(ds, "(lat|lon)h|[xy]q|geolat.*|z[li]|z_l")
+    return cf.has_name(ds, _MOM6_NAMES) and cf.has_name(ds, "(lat|lon)h|[xy]q|geolat.*|z[li]|z_l")
 
 
 def _is_mom5(ds: xr.Dataset) -> bool:
-    return has_name(ds, f"{_MOM5_NAMES}|geo(lat|lon)_c") and not _is_mom6(ds)
+    return cf.has_name(ds, f"{_MOM5_NAMES}|geo(lat|lon)_c") and not _is_mom6(ds)
 
 
-MOM5 = Convention("MOM5", _is_mom5, _describe_mom5)
-MOM6 = Convention("MOM6", _is_mom6, _describe_mom6)
+MOM5 = Convention(
+    "MOM5",
+    _is_mom5,
+    _describe_mom5,
+    quantities={
+        # Whether temp is potential or conservative is a setting, which only output files state.
+        "temp": ("", "degC"),
+        "salt": (cf.SALINITY, "1"),
+        "u": (cf.X_VELOCITY, "m s-1"),
+        "v": (cf.Y_VELOCITY, "m s-1"),
+        "eta_t": (cf.SEA_SURFACE, "m"),
+    },
+    roles=_ROLES,
+    bounds={"salt": cf.NOT_NEGATIVE},
+    left_alone={cf.GRID: "km[tu]|h[tu]|area_[tu]|d[xy][tu]"},
+)
+MOM6 = Convention(
+    "MOM6",
+    _is_mom6,
+    _describe_mom6,
+    quantities={
+        "Temp temp": (cf.POTENTIAL_TEMPERATURE, "degC"),
+        "Salt salt": (cf.SALINITY, "1"),
+        "u": (cf.X_VELOCITY, "m s-1"),
+        "v": (cf.Y_VELOCITY, "m s-1"),
+        "ave_ssh SSH sfc": (cf.SEA_SURFACE, "m"),
+        "D depth_ocean deptho": (cf.SEA_FLOOR, "m"),
+    },
+    roles=_ROLES,
+    # MOM6 keeps this much water in a layer that has vanished.
+    bounds={"h": (1e-10, np.inf), "[Ss]alt|MEKE|MLD": cf.NOT_NEGATIVE},
+    left_alone={
+        cf.AUXILIARY: r"[uvh]2|[uv]h|\w+_to_[A-Z]|First_direction",
+        cf.TENDENCIES: "diff[uv]|CA[uv]",
+        cf.TIME_STEPS: "DTBT",
+    },
+    sea_mask="wet",
+    needs={"wet": "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."},
+)

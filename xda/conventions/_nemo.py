@@ -5,9 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name, matches
-from xda.geometry._names import MISSING_GRID, reference
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
+from xda.geometry._names import reference
 from xda.geometry._stagger import Staggering
 
 _ROLES = {"latitude": "gphi[tuvf]", "longitude": "glam[tuvf]"}
@@ -18,55 +18,29 @@ _ON_FACES = {
     c: f"{c}{c}?_?[nb]|{c}[bn]2?_bf?|{c}tau(_b)?|ss{c}_m|{c}_ice|e3{c}(_[nb])?|{c}o(ce|s)?|{old}"
     for c, old in (("u", "vozocrtx|sozotaux"), ("v", "vomecrty|sometauy"))
 }
-_QUANTITIES = {
-    "un vozocrtx": (say.X_VELOCITY, "m s-1"),
-    "vn vomecrty": (say.Y_VELOCITY, "m s-1"),
-    "sshn sossheig": (say.SEA_SURFACE, "m"),
-    "u_ice": ("sea_ice_x_velocity", "m s-1"),
-    "v_ice": ("sea_ice_y_velocity", "m s-1"),
-    "tn": ("", "degC"),
-    "tb": ("", "degC"),
-}
 #: What a restart's tn and sn are, by the number of its equation of state.
 _TRACERS = {
     -1: {
         "tn": ("sea_water_conservative_temperature", "degC"),
         "sn": ("sea_water_absolute_salinity", "g kg-1"),
     },
-    0: {"tn": (say.POTENTIAL_TEMPERATURE, "degC"), "sn": (say.SALINITY, "1")},
-}
-_BOUNDS = {
-    "s[nb]|soce|so|vosaline|en|av[tm](_k)?|v_[is]": say.NOT_NEGATIVE,
-    "a_i|siconc": say.FRACTION,
-}
-_LEFT_ALONE = {
-    say.TIME_STEPS: "kt|ndastp|adatrj|ntime|rdt(tra1)?|rn_Dt|nn_fsbc|neos",
-    say.TENDENCIES: "([uv]tau|qns|emp|sfx|rnf|sbc_[hs]c|qsr_hc|rnf_[hs]c)_b|[uv]b2_b",
-    say.CLASSES: "[tuvf]mask(util)?|mbathy",
+    0: {"tn": (cf.POTENTIAL_TEMPERATURE, "degC"), "sn": (cf.SALINITY, "1")},
 }
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    say.state_roles(ds, _ROLES)
     if "neos" in ds.variables:
-        say.state_quantities(ds, _TRACERS.get(int(np.ravel(ds["neos"].values)[0]), {}))
-    say.state_quantities(ds, _QUANTITIES)
-    say.state_bounds(ds, _BOUNDS)
-    say.leave_alone(ds, _LEFT_ALONE)
-    # The leapfrog scheme steps from the time level before, and would undo an increment to one.
-    say.state_together(ds, *(f"{name}[nb]" for name in ("t", "s", "u", "v", "ssh")))
+        cf.set_quantities(ds, _TRACERS.get(int(np.ravel(ds["neos"].values)[0]), {}))
     groups: dict[tuple[str, tuple[Hashable, ...]], list[Hashable]] = {}
     for name, variable in ds.data_vars.variables.items():
-        dims = tuple(d for d in variable.dims if matches(f"{_LEVELS}|[xy](_grid_.+)?", d))
-        if len(dims) > 1 and matches("y.*", dims[-2]):
+        dims = tuple(d for d in variable.dims if cf.matches(f"{_LEVELS}|[xy](_grid_.+)?", d))
+        if len(dims) > 1 and cf.matches("y.*", dims[-2]):
             groups.setdefault((_point(name, variable), dims), []).append(name)
     for (point, dims), names in groups.items():
         _place(ds, point, dims[-2:], names)
         _add_mask(ds, point, dims, names)
         if len(dims) > 2:
-            _state_depths(ds, dims)
-    if "tmask" not in ds.variables:
-        ds.attrs[MISSING_GRID] = "NEMO's land and positions need grid='mesh_mask.nc'."
+            _set_depths(ds, dims)
     return ds
 
 
@@ -74,8 +48,8 @@ def _point(name: Hashable, variable: xr.Variable) -> str:
     """Tell whether a variable lies on "u", "v" or "t" points. W points lie above T points."""
     words = [*map(str, variable.dims), *reference(variable, "coordinates").split()]
     for point in "uv":
-        is_said = any(matches(f"depth{point}|.+_grid_?{point}(_.+)?", word) for word in words)
-        if is_said or matches(_ON_FACES[point], name):
+        is_said = any(cf.matches(f"depth{point}|.+_grid_?{point}(_.+)?", word) for word in words)
+        if is_said or cf.matches(_ON_FACES[point], name):
             return point
     return "t"
 
@@ -83,7 +57,7 @@ def _point(name: Hashable, variable: xr.Variable) -> str:
 def _place(ds: xr.Dataset, point: str, dims: tuple[Hashable, ...], names: list[Hashable]) -> None:
     """Name the positions of variables that name none, as those of a restart file do."""
     names = [name for name in names if "lat" not in reference(ds.variables[name], "coordinates")]
-    is_restart = "nav_lev" in ds.sizes and has_name(ds, "[tsuv]n|u_ice")
+    is_restart = "nav_lev" in ds.sizes and cf.has_name(ds, "[tsuv]n|u_ice")
     if f"gphi{point}" in ds.variables and ds.variables[f"gphi{point}"].dims[-2:] == dims:
         positions = f"gphi{point} glam{point}"
     elif point != "t" and is_restart and {"nav_lat", "nav_lon"} <= set(ds.variables) and names:
@@ -92,11 +66,11 @@ def _place(ds: xr.Dataset, point: str, dims: tuple[Hashable, ...], names: list[H
         shift = xr.Variable((), 0, {"face_dimensions": f"{dim}: faces (padding: low)"})
         sizes = {"faces" if d == dim else d: ds.sizes[d] for d in dims}
         moved = Staggering([shift]).moved_on_sphere(
-            say.fixed(ds, "nav_lat"), say.fixed(ds, "nav_lon"), sizes
+            cf.fixed(ds, "nav_lat"), cf.fixed(ds, "nav_lon"), sizes
         )
         if moved is None:
             return
-        positions = say.add_positions(ds, point, *(say.on_dims(v, dims) for v in moved))
+        positions = cf.add_positions(ds, point, *(cf.on_dims(v, dims) for v in moved))
     elif is_restart:
         positions = "nav_lat nav_lon"
     else:
@@ -114,7 +88,7 @@ def _add_mask(
     """Put the grid file's mask on the dimensions of some variables."""
     if (source := f"{point}mask") not in ds.variables:
         return
-    wet = say.fixed(ds, source) > 0
+    wet = cf.fixed(ds, source) > 0
     if wet.ndim == 3 and len(dims) == 2:
         wet = wet.any(wet.dims[:1])
     shape = tuple(ds.sizes[dim] for dim in dims)
@@ -123,24 +97,50 @@ def _add_mask(
             f"{source!r} has the shape {wet.shape}, and {names[0]!r} has {shape}. Give the "
             "mesh_mask.nc of this run, cut to the same points and levels as the members."
         )
-    say.add_mask(ds, f"{source}_{dims[0]}", say.on_dims(wet, dims), names)
+    cf.add_mask(ds, f"{source}_{dims[0]}", cf.on_dims(wet, dims), names)
 
 
-def _state_depths(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> None:
-    """State the depths of a restart's levels, and of levels that follow the terrain."""
+def _set_depths(ds: xr.Dataset, dims: tuple[Hashable, ...]) -> None:
+    """Declare the depths of a restart's levels, and of levels that follow the terrain."""
     dim, kind = dims[0], "w" if dims[0] == "depthw" else "t"
-    if (source := f"gdep{kind}_0") in ds.variables and (depths := say.fixed(ds, source)).ndim == 3:
+    if (source := f"gdep{kind}_0") in ds.variables and (depths := cf.fixed(ds, source)).ndim == 3:
         # Of z levels, the second is at the same depth everywhere.
         upper = depths[min(1, len(depths) - 1)].values
         if np.ptp(upper) > 0.01 * upper.max() and len(depths) == ds.sizes[dim]:
-            say.state_nominal(ds, dim)
-            say.add_levels(ds, "depth", source, say.on_dims(depths, dims))
+            cf.set_nominal(ds, dim)
+            cf.add_levels(ds, "depth", source, cf.on_dims(depths, dims))
             return
-    if dim in ("nav_lev", "z") and (source := say.first_of(ds, "gdept_1d nav_lev") or ""):
-        depths = say.fixed(ds, source).compute()
+    if dim in ("nav_lev", "z") and (source := cf.first_of(ds, "gdept_1d nav_lev") or ""):
+        depths = cf.fixed(ds, source).compute()
         if depths.size == ds.sizes[dim] and (np.diff(depths.values) != 1).any():
-            say.state_nominal(ds, dim)
-            say.add_levels(ds, "depth", source, say.on_dims(depths, dims[:1]))
+            cf.set_nominal(ds, dim)
+            cf.add_levels(ds, "depth", source, cf.on_dims(depths, dims[:1]))
 
 
-NEMO = Convention("NEMO", lambda ds: has_name(ds, _OWN_NAMES), _describe)
+NEMO = Convention(
+    "NEMO",
+    lambda ds: cf.has_name(ds, _OWN_NAMES),
+    _describe,
+    roles=_ROLES,
+    quantities={
+        "un vozocrtx": (cf.X_VELOCITY, "m s-1"),
+        "vn vomecrty": (cf.Y_VELOCITY, "m s-1"),
+        "sshn sossheig": (cf.SEA_SURFACE, "m"),
+        "u_ice": ("sea_ice_x_velocity", "m s-1"),
+        "v_ice": ("sea_ice_y_velocity", "m s-1"),
+        "tn": ("", "degC"),
+        "tb": ("", "degC"),
+    },
+    bounds={
+        "s[nb]|soce|so|vosaline|en|av[tm](_k)?|v_[is]": cf.NOT_NEGATIVE,
+        "a_i|siconc": cf.FRACTION,
+    },
+    left_alone={
+        cf.TIME_STEPS: "kt|ndastp|adatrj|ntime|rdt(tra1)?|rn_Dt|nn_fsbc|neos",
+        cf.TENDENCIES: "([uv]tau|qns|emp|sfx|rnf|sbc_[hs]c|qsr_hc|rnf_[hs]c)_b|[uv]b2_b",
+        cf.CLASSES: "[tuvf]mask(util)?|mbathy",
+    },
+    # The leapfrog scheme steps from the time level before, and would undo an increment to one.
+    together=("t[nb]", "s[nb]", "u[nb]", "v[nb]", "ssh[nb]"),
+    needs={"tmask": "NEMO's land and positions need grid='mesh_mask.nc'."},
+)

@@ -8,7 +8,7 @@ from xda._extensions import load_extensions
 from xda._messages import suggestion
 from xda.conventions._cam import CAM
 from xda.conventions._common import COMMON
-from xda.conventions._convention import Convention
+from xda.conventions._convention import Convention, apply_tables
 from xda.conventions._delft3d import DELFT3D
 from xda.conventions._fesom import FESOM2
 from xda.conventions._fv3 import FV3
@@ -17,10 +17,9 @@ from xda.conventions._mitgcm import MITGCM
 from xda.conventions._mom import MOM5, MOM6
 from xda.conventions._mpas import MPAS
 from xda.conventions._nemo import NEMO
-from xda.conventions._noahmp import NOAH_MP
 from xda.conventions._roms import CROCO, ROMS
 from xda.conventions._schism import SCHISM
-from xda.conventions._wrf import WRF
+from xda.conventions._wrf import NOAH_MP, WRF
 from xda.geometry._discover import Discovery
 from xda.geometry._layout import Layout, read_layout
 from xda.geometry._names import ADDED
@@ -105,6 +104,8 @@ def _described_by(convention: Convention, ds: xr.Dataset) -> xr.Dataset:
                 f"The convention {convention.name!r} removed {name!r} or changed its dimensions. "
                 "To keep a variable from being analysed, make it a coordinate with set_coords."
             )
+    result = result.copy()
+    apply_tables(convention, result)
     added = [name for name in result.variables if name not in ds.variables]
     if added:
         result = result.set_coords(added).copy()

@@ -1,82 +1,60 @@
 """ROMS and CROCO: a C grid with rho, u, v and psi points, on terrain-following levels."""
 
+from collections.abc import Hashable
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
 from xda.geometry._names import APPLIES_TO, MISSING_GRID, READ_AT, reference
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
 from xda.quantities._decoding import masked
 
 _POINTS = "_(rho|psi|u|v)"
-_ROLES = {
-    "latitude": f"lat{_POINTS}",
-    "longitude": f"lon{_POINTS}",
-    "x": f"x{_POINTS}",
-    "y": f"y{_POINTS}",
-    "vertical": "[sz]_(rho|w)",
-    "mask": f"mask{_POINTS}",
-}
 # Other models have lat_u and lat_v too, so those do not show that a file is from ROMS.
 _OWN_NAMES = f"(lat|lon)_(rho|psi)|(x|y|mask|xi|eta){_POINTS}|[sz]_(rho|w)"
-# U point i lies between rho points i and i + 1, and V point j between rho points j and j + 1.
-_FACES = (
-    "xi_rho: xi_psi (padding: both) xi_v: xi_psi (padding: both) xi_u: xi_psi "
-    "eta_rho: eta_psi (padding: both) eta_u: eta_psi (padding: both) eta_v: eta_psi"
-)
-_LEVELS = "s_rho: s_w (padding: none)"
-_QUANTITIES = {
-    "temp": (say.POTENTIAL_TEMPERATURE, "degC"),
-    "salt": (say.SALINITY, "1"),
-    "zeta": (say.SEA_SURFACE, "m"),
-    "u": (say.X_VELOCITY, "m s-1"),
-    "v": (say.Y_VELOCITY, "m s-1"),
-    "ubar": (f"barotropic_{say.X_VELOCITY}", "m s-1"),
-    "vbar": (f"barotropic_{say.Y_VELOCITY}", "m s-1"),
-    "u_sur": (f"surface_{say.X_VELOCITY}", "m s-1"),
-    "v_sur": (f"surface_{say.Y_VELOCITY}", "m s-1"),
-    "temp_sur": (f"surface_{say.POTENTIAL_TEMPERATURE}", "degC"),
-    "salt_sur": (f"surface_{say.SALINITY}", "1"),
-    "angle": ("angle_of_rotation_from_east_to_x", "radian"),
-}
-_BOUNDS = {"salt(_sur)?|AK[vtskp]|tke|gls": say.NOT_NEGATIVE}
-_LEFT_ALONE = {
-    say.GRID: "h|hraw|f|p[mn]|angle|dndx|dmde|[xe]l|theta_[sb]|Tcline|hc|Cs_[rw]|sc_[rw]",
-    say.CLASSES: f"wetdry_mask{_POINTS}",
-    say.TIME_STEPS: "dt|dtfast|time_step",
-    say.TENDENCIES: "r(zeta|u|v|ubar|vbar|ufrc|vfrc)(_.+)?",
-}
 #: A perfect restart has several time levels. These variables count, from 1, to the present one.
 _PRESENT = {"two": "nrhs", "three": "kstp"}
+# ROMS and CROCO write records in turn, so that one is whole if the model is stopped while writing.
+_CLOCKS = ("ocean_time", "scrum_time")
+
+
+def restart_record(ds: xr.Dataset) -> dict[Hashable, int]:
+    """Return the dimension and the index of the latest record, if a restart file has several."""
+    if "restart" not in str(ds.attrs.get("type", "")).lower():
+        return {}
+    for name in _CLOCKS:
+        if name in ds.variables and (clock := ds.variables[name]).ndim == 1 and clock.size > 1:
+            written = np.flatnonzero(clock.notnull().values)
+            if written.size:
+                return {clock.dims[0]: int(written[np.argmax(clock.values[written])])}
+    return {}
 
 
 def _is_croco(ds: xr.Dataset) -> bool:
-    return has_name(ds, "scrum_time|sc_r") or "CROCO" in str(ds.attrs.get("type", "")).upper()
+    return cf.has_name(ds, "scrum_time|sc_r") or "CROCO" in str(ds.attrs.get("type", "")).upper()
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    for variable in say.named(say.state_roles(ds, _ROLES), _ROLES["mask"]).values():
+    for variable in cf.named(ds, f"mask{_POINTS}").values():
         variable.attrs |= {APPLIES_TO: "*", "standard_name": "sea_binary_mask"}
-    for variable in say.named(ds, "angle|.+_sur").values():
+    for variable in cf.named(ds, "angle|.+_sur").values():
         variable.attrs.pop("standard_name", None)  # ROMS has its own, which are not CF's
-    say.state_quantities(ds, _QUANTITIES)
-    say.state_bounds(ds, _BOUNDS)
-    say.leave_alone(ds, _LEFT_ALONE)
-    surface = _state_time_levels(ds)
-    _state_formula(ds, "s_rho", "r", surface)
-    _state_formula(ds, "s_w", "w", surface)
-    is_placed = has_name(ds, f"(lat|x){_POINTS}")
+    surface = _set_time_levels(ds)
+    _set_formula(ds, "s_rho", "r", surface)
+    _set_formula(ds, "s_w", "w", surface)
+    is_placed = cf.has_name(ds, f"(lat|x){_POINTS}")
     if not is_placed or ("s_rho" in ds.sizes and "h" not in ds.variables):
         ds.attrs[MISSING_GRID] = (
             "The model's positions, depths and masks need its grid file, as grid=."
         )
-    grid = say.grid_topology(ds, faces=_FACES, levels=_LEVELS, vertical=_ROLES["vertical"])
-    return ds.assign(xda_roms_grid=grid)
+    return ds
 
 
-def _state_time_levels(ds: xr.Dataset) -> str:
+def _set_time_levels(ds: xr.Dataset) -> str:
     """Say which time level observations read. Return the name of the present sea surface."""
     surface = "zeta"
     for dim, pointer in _PRESENT.items():
@@ -89,18 +67,18 @@ def _state_time_levels(ds: xr.Dataset) -> str:
     return surface
 
 
-def _state_formula(ds: xr.Dataset, dim: str, suffix: str, surface: str) -> None:
-    """State the formula of some levels. CROCO may keep its terms in global attributes."""
+def _set_formula(ds: xr.Dataset, dim: str, suffix: str, surface: str) -> None:
+    """Declare the formula of some levels. CROCO may keep its terms in global attributes."""
     if dim not in ds.sizes:
         return
     for name, dims in ((f"sc_{suffix}", (dim,)), (f"Cs_{suffix}", (dim,)), ("hc", ())):
         if name not in ds.variables and name in ds.attrs:
             ds.coords[name] = dims, ds.attrs[name]
-    levels, stretching = say.first_of(ds, f"sc_{suffix} {dim}"), f"Cs_{suffix}"
+    levels, stretching = cf.first_of(ds, f"sc_{suffix} {dim}"), f"Cs_{suffix}"
     if levels is None or stretching not in ds.variables:
         return
     if dim not in ds.variables:
-        ds.coords[dim] = dim, say.fixed(ds, levels).values
+        ds.coords[dim] = dim, cf.fixed(ds, levels).values
     attrs = ds.variables[dim].attrs
     if terms := reference(ds.variables[dim], "formula_terms"):
         attrs["formula_terms"] = terms.replace(" zeta", f" {surface}")
@@ -119,5 +97,43 @@ def _transform(ds: xr.Dataset) -> int | None:
     )
 
 
-ROMS = Convention("ROMS", lambda ds: has_name(ds, _OWN_NAMES) and not _is_croco(ds), _describe)
-CROCO = Convention("CROCO", lambda ds: has_name(ds, _OWN_NAMES) and _is_croco(ds), _describe)
+ROMS = Convention(
+    "ROMS",
+    lambda ds: cf.has_name(ds, _OWN_NAMES) and not _is_croco(ds),
+    _describe,
+    roles={
+        "latitude": f"lat{_POINTS}",
+        "longitude": f"lon{_POINTS}",
+        "x": f"x{_POINTS}",
+        "y": f"y{_POINTS}",
+        "vertical": "[sz]_(rho|w)",
+    },
+    quantities={
+        "temp": (cf.POTENTIAL_TEMPERATURE, "degC"),
+        "salt": (cf.SALINITY, "1"),
+        "zeta": (cf.SEA_SURFACE, "m"),
+        "u": (cf.X_VELOCITY, "m s-1"),
+        "v": (cf.Y_VELOCITY, "m s-1"),
+        "ubar": (f"barotropic_{cf.X_VELOCITY}", "m s-1"),
+        "vbar": (f"barotropic_{cf.Y_VELOCITY}", "m s-1"),
+        "u_sur": (f"surface_{cf.X_VELOCITY}", "m s-1"),
+        "v_sur": (f"surface_{cf.Y_VELOCITY}", "m s-1"),
+        "temp_sur": (f"surface_{cf.POTENTIAL_TEMPERATURE}", "degC"),
+        "salt_sur": (f"surface_{cf.SALINITY}", "1"),
+        "angle": ("angle_of_rotation_from_east_to_x", "radian"),
+    },
+    bounds={"salt(_sur)?|AK[vtskp]|tke|gls": cf.NOT_NEGATIVE},
+    left_alone={
+        cf.GRID: "h|hraw|f|p[mn]|angle|dndx|dmde|[xe]l|theta_[sb]|Tcline|hc|Cs_[rw]|sc_[rw]",
+        cf.CLASSES: f"wetdry_mask{_POINTS}",
+        cf.TIME_STEPS: "dt|dtfast|time_step",
+        cf.TENDENCIES: "r(zeta|u|v|ubar|vbar|ufrc|vfrc)(_.+)?",
+    },
+    # U point i lies between rho points i and i + 1, and V point j between rho points j and j + 1.
+    faces="xi_rho: xi_psi (padding: both) xi_v: xi_psi (padding: both) xi_u: xi_psi "
+    "eta_rho: eta_psi (padding: both) eta_u: eta_psi (padding: both) eta_v: eta_psi",
+    levels="s_rho: s_w (padding: none)",
+)
+CROCO = replace(
+    ROMS, name="CROCO", recognises=lambda ds: cf.has_name(ds, _OWN_NAMES) and _is_croco(ds)
+)

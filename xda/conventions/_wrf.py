@@ -1,10 +1,10 @@
-"""WRF: a C grid whose staggered dimensions end in ``_stag``, on levels that move."""
+"""WRF, on a C grid with levels that move, and its land model Noah-MP when that runs alone."""
 
 import numpy as np
 import xarray as xr
 
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
 from xda.geometry._names import LEFT_ALONE, OFFSET
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
@@ -15,8 +15,6 @@ _ROLES = {
     "vertical": "bottom_top(_stag)?",
 }
 _OWN_NAMES = "|".join(["xlat|xlong|.+_stag", *_ROLES.values()])
-_FACES = "west_east: west_east_stag (padding: none) south_north: south_north_stag (padding: none)"
-_LEVELS = "bottom_top: bottom_top_stag (padding: none)"
 _GRAVITY = 9.81  # m s-2, as in WRF
 _REFERENCE_TEMPERATURE = 300.0  # K
 #: WRF stores pressure and geopotential as a perturbation and a base state. For each standard name,
@@ -25,69 +23,33 @@ _SUMS = {
     "air_pressure": ("P", "PB", 1.0, "Pa"),
     "altitude": ("PH PH_2", "PHB", 1 / _GRAVITY, "m"),
 }
-# A restart file has two time levels, of which the second is the present.
-_QUANTITIES = {
-    "U U_2": ("x_wind", "m s-1"),
-    "V V_2": ("y_wind", "m s-1"),
-    "W W_2": ("upward_air_velocity", "m s-1"),
-    "QVAPOR": ("humidity_mixing_ratio", "kg kg-1"),
-    "U10": ("x_wind", "m s-1"),
-    "V10": ("y_wind", "m s-1"),
-    "T2": ("air_temperature", "K"),
-    "Q2": ("humidity_mixing_ratio", "kg kg-1"),
-    "PSFC": ("surface_air_pressure", "Pa"),
-    "HGT HGT_M": ("surface_altitude", "m"),
-    "TSLB": ("soil_temperature", "K"),
-    "SMOIS": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
-}
-_BOUNDS = {
-    "Q(VAPOR|2|N?(CLOUD|RAIN|ICE|SNOW|GRAUP(EL)?|HAIL))|SNOWH?|CANWAT|QKE|TKE(_PBL|_[12])?": (
-        say.NOT_NEGATIVE
-    ),
-    "SMOIS|SH2O|CLDFRA|SEAICE": say.FRACTION,
-}
-_LEFT_ALONE = {
-    say.GRID: (
-        "MAPFAC_.+|MF_VX_INV|[EF]|(SIN|COS)ALPHA|HGT|CLAT|AREA2D|DX2D|(P|PH|MU|AL|PC)B|T_INIT"
-    ),
-    say.CLASSES: "XLAND|(LAND|LAKE|CPL)MASK|LU_INDEX|I(VG|SL)TYP|LANDUSEF|SOILC(TOP|BOT)|NEST_POS",
-    say.TIME_STEPS: "XTIME|DTS?|DTSEPS|DTBC",
-    say.TENDENCIES: r".+_TEND(_.+)?|R\w+(BL|CU|RA|SH|F)TEN\w*|[HQ]\w*_DIABATIC",
-}
 
 
 def _recognises(ds: xr.Dataset) -> bool:
-    return has_name(ds, _OWN_NAMES) and not has_name(ds, "sosn_layers")  # that is Noah-MP's
+    return cf.has_name(ds, _OWN_NAMES) and not cf.has_name(ds, "sosn_layers")  # that is Noah-MP's
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    say.state_roles(ds, _ROLES)
-    say.state_quantities(ds, _QUANTITIES)
-    say.state_bounds(ds, _BOUNDS)
-    say.leave_alone(ds, _LEFT_ALONE)
     for variable in ds.data_vars.variables.values():
         if not str(variable.attrs.get("MemoryOrder", "X")).startswith("X"):
             variable.attrs.setdefault(LEFT_ALONE, "settings")
-    say.state_together(ds, "(T|THM)(_[12])?", *(f"{n}_[12]" for n in ("U", "V", "W", "PH", "MU")))
-    say.add_angle_from(ds, "SINALPHA", "COSALPHA")
-    _state_temperature(ds)
+    cf.add_angle_from(ds, "SINALPHA", "COSALPHA")
+    _set_temperature(ds)
     _add_levels(ds)
     _add_plane(ds)
-    add_soil_depths(ds)
-    grid = say.grid_topology(ds, faces=_FACES, levels=_LEVELS, vertical=_ROLES["vertical"])
-    return ds.assign(xda_wrf_grid=grid)
+    return _with_soil_depths(ds)
 
 
-def _state_temperature(ds: xr.Dataset) -> None:
-    """State that T is the dry potential temperature less 300 K, unless the file says otherwise."""
+def _set_temperature(ds: xr.Dataset) -> None:
+    """Name T as the dry potential temperature less 300 K, unless the file says otherwise."""
     is_moist = ds.attrs.get("USE_THETA_M", 1)
-    if (name := say.first_of(ds, "T T_2" if is_moist else "T T_2 THM THM_2")) is None:
+    if (name := cf.first_of(ds, "T T_2" if is_moist else "T T_2 THM THM_2")) is None:
         return
     variable = ds.variables[name]
     words = f"{variable.attrs.get('description', 'pert')} {variable.attrs.get('long_name')}"
     is_own = "pert" in words.lower() and "standard_name" not in variable.attrs
     if is_own and "bottom_top" in variable.dims and OFFSET not in variable.attrs:
-        say.state_quantities(ds, {name: ("air_potential_temperature", "K")})
+        cf.set_quantities(ds, {name: ("air_potential_temperature", "K")})
         variable.attrs[OFFSET] = _REFERENCE_TEMPERATURE
 
 
@@ -97,11 +59,11 @@ def _add_levels(ds: xr.Dataset) -> None:
         return
     member = member_dimension(ds)
     for standard_name, (names, base, factor, units) in _SUMS.items():
-        if (perturbation := say.first_of(ds, names)) and base in ds.variables:
+        if (perturbation := cf.first_of(ds, names)) and base in ds.variables:
             # Averaging first saves a copy of the whole ensemble.
             a, b = (ensemble_mean(ds.variables[name], member) for name in (perturbation, base))
             total = (a.astype(float) + b.astype(float)) * factor
-            say.add_levels(ds, standard_name, f"{perturbation} and {base}", total, units)
+            cf.add_levels(ds, standard_name, f"{perturbation} and {base}", total, units)
 
 
 def _add_plane(ds: xr.Dataset) -> None:
@@ -109,11 +71,11 @@ def _add_plane(ds: xr.Dataset) -> None:
     axes = {"x": ("west_east", "DX"), "y": ("south_north", "DY")}
     if not all(dim in ds.sizes and step in ds.attrs for dim, step in axes.values()):
         return
-    if not {"XLAT", "XLONG"} <= set(ds.variables) or has_name(ds, "x|y"):
+    if not {"XLAT", "XLONG"} <= set(ds.variables) or cf.has_name(ds, "x|y"):
         return
     if any(dim in ds.variables for dim, _ in axes.values()):
         return  # the user has placed them
-    if not any(np.ptp(say.fixed(ds, name).values) for name in ("XLAT", "XLONG")):
+    if not any(np.ptp(cf.fixed(ds, name).values) for name in ("XLAT", "XLONG")):
         for axis, (dim, step) in axes.items():
             attrs = {"standard_name": f"projection_{axis}_coordinate", "units": "m"}
             for suffix, first in (("", 0.5), ("_stag", 0.0)):
@@ -122,12 +84,80 @@ def _add_plane(ds: xr.Dataset) -> None:
                     ds.coords[axis + suffix] = dim + suffix, places, attrs
 
 
-def add_soil_depths(ds: xr.Dataset) -> None:
+def _with_soil_depths(ds: xr.Dataset) -> xr.Dataset:
     """Add the depths of the soil's layers from ZS, which idealized runs leave at zero."""
     if "ZS" in ds.variables:
-        depths = say.fixed(ds, "ZS").compute()
+        depths = cf.fixed(ds, "ZS").compute()
         if depths.ndim == 1 and (np.diff(depths.values) > 0).all():
-            say.add_levels(ds, "depth", "ZS", depths)
+            cf.add_levels(ds, "depth", "ZS", depths)
+    return ds
 
 
-WRF = Convention("WRF", _recognises, _describe)
+WRF = Convention(
+    "WRF",
+    _recognises,
+    _describe,
+    # A restart file has two time levels, of which the second is the present.
+    quantities={
+        "U U_2": ("x_wind", "m s-1"),
+        "V V_2": ("y_wind", "m s-1"),
+        "W W_2": ("upward_air_velocity", "m s-1"),
+        "QVAPOR": ("humidity_mixing_ratio", "kg kg-1"),
+        "U10": ("x_wind", "m s-1"),
+        "V10": ("y_wind", "m s-1"),
+        "T2": ("air_temperature", "K"),
+        "Q2": ("humidity_mixing_ratio", "kg kg-1"),
+        "PSFC": ("surface_air_pressure", "Pa"),
+        "HGT HGT_M": ("surface_altitude", "m"),
+        "TSLB": ("soil_temperature", "K"),
+        "SMOIS": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
+    },
+    bounds={
+        "Q(VAPOR|2|N?(CLOUD|RAIN|ICE|SNOW|GRAUP(EL)?|HAIL))|SNOWH?|CANWAT|QKE|TKE(_PBL|_[12])?": (
+            cf.NOT_NEGATIVE
+        ),
+        "SMOIS|SH2O|CLDFRA|SEAICE": cf.FRACTION,
+    },
+    left_alone={
+        cf.GRID: (
+            "MAPFAC_.+|MF_VX_INV|[EF]|(SIN|COS)ALPHA|HGT|CLAT|AREA2D|DX2D|(P|PH|MU|AL|PC)B|T_INIT"
+        ),
+        cf.CLASSES: "XLAND|(LAND|LAKE|CPL)MASK|LU_INDEX|I(VG|SL)TYP|LANDUSEF|SOILC...|NEST_POS",
+        cf.TIME_STEPS: "XTIME|DTS?|DTSEPS|DTBC",
+        cf.TENDENCIES: r".+_TEND(_.+)?|R\w+(BL|CU|RA|SH|F)TEN\w*|[HQ]\w*_DIABATIC",
+    },
+    roles=_ROLES,
+    together=("(T|THM)(_[12])?", "U_[12]", "V_[12]", "W_[12]", "PH_[12]", "MU_[12]"),
+    faces="west_east: west_east_stag (padding: none) south_north: south_north_stag (padding: none)",
+    levels="bottom_top: bottom_top_stag (padding: none)",
+)
+_SNOW = "SNEQVO?|SNOWH|ZSNSO|SNICE|SNLIQ|SNOW_T"
+# WRF-Hydro and HRLDAS write restarts without positions or units.
+NOAH_MP = Convention(
+    "Noah-MP",
+    lambda ds: cf.has_name(ds, "sosn_layers"),
+    _with_soil_depths,
+    quantities={
+        "SOIL_T": ("soil_temperature", "K"),
+        "SMC": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
+        "SH2O": ("", "m3 m-3"),
+        "TG": ("surface_temperature", "K"),
+        "TV": ("canopy_temperature", "K"),
+        "SNEQV": ("surface_snow_amount", "kg m-2"),
+        "SNOWH": ("surface_snow_thickness", "m"),
+        "LAI": ("leaf_area_index", "1"),
+        "HGT": ("surface_altitude", "m"),
+    },
+    bounds={
+        "SMC|SH2O|FWET": cf.FRACTION,
+        "SNEQVO?|SNOWH|SNICE|SNLIQ|CAN(LIQ|ICE)|[LS]AI|(LF|RT|ST)MASS|WOOD": cf.NOT_NEGATIVE,
+    },
+    left_alone={
+        # These must agree with the number of snow layers, ISNOW, which no filter can change.
+        "snow layers": _SNOW,
+        cf.GRID: "AREAXY|FDEPTHXY|RIVER(COND|BED)XY|EQZWT|PEXPXY|SMOISEQ|GVFM(IN|AX)",
+        "totals": "AC(MELT|SNOW|CPRCP|CECAN|CEDIR|CETRAN)|(SFC|UD)RUNOFF",
+    },
+    together=("SMC|SH2O", _SNOW),
+    needs={"XLAT": "Noah-MP's positions and soil depths need grid='wrfinput_d01.nc'."},
+)

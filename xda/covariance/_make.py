@@ -10,11 +10,11 @@ import xarray as xr
 from xda._messages import suggestion
 from xda._settings import to_json
 from xda._version import FORMAT, VERSION
-from xda.conventions._cf import as_cf
 from xda.conventions._registry import layout_of
 from xda.covariance._spectrum import estimate
 from xda.geometry._layout import Layout
 from xda.geometry._roles import identify
+from xda.io.write._cf import as_cf
 from xda.localization._localization import Localization, as_localization
 from xda.localization._tapers import Length, Taper
 

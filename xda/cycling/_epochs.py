@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from xda._messages import listed, warn
-from xda.conventions._cf import referenced
 from xda.cycling._schedule import Span, Times, time_column
+from xda.geometry._names import referenced
 from xda.geometry._time import Clock, decoded, duration
 
 _MOST_TIMES = 1_000_000

@@ -9,10 +9,10 @@ import xarray as xr
 
 from xda._arrays import Array, Arrays, is_lazy
 from xda._messages import listed
-from xda.conventions._cf import without_packing
 from xda.cycling._lazy import settled
 from xda.cycling._state import State
 from xda.cycling._timeline import Timeline
+from xda.io.write._cf import without_packing
 from xda.models._base import Model, Time
 from xda.quantities._units import conversion, units_of
 

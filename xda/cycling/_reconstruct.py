@@ -23,7 +23,6 @@ from xda.analysis._provenance import provenance
 from xda.analysis._reuse import mean_shifts
 from xda.analysis._setup import Options
 from xda.analysis._unusable import NoUsableObservationError
-from xda.conventions._cf import referenced, without_packing
 from xda.conventions._registry import layout_of
 from xda.cycling._epochs import Epochs, epochs_of
 from xda.cycling._schedule import Span, Times
@@ -31,7 +30,9 @@ from xda.cycling._seeds import as_attribute, derived
 from xda.cycling._selection import Selection
 from xda.filters._calling import Method, MethodLike, locate_with
 from xda.geometry._layout import Layout
+from xda.geometry._names import referenced
 from xda.geometry._roles import identify
+from xda.io.write._cf import without_packing
 from xda.observations._join import ObservationSets
 from xda.observations._observations import Observations
 from xda.observations._operators import has_weights

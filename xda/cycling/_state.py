@@ -8,12 +8,12 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Arrays, is_lazy
-from xda.conventions._cf import without_packing
 from xda.conventions._registry import layout_of
 from xda.cycling._lazy import settled
 from xda.cycling._timeline import Timeline
 from xda.geometry._layout import Layout
 from xda.geometry._time import Clock
+from xda.io.write._cf import without_packing
 
 
 @dataclass(frozen=True, eq=False)

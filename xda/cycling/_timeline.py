@@ -8,8 +8,8 @@ from numbers import Real
 import numpy as np
 import xarray as xr
 
-from xda.conventions._cf import referenced
 from xda.geometry._layout import Layout
+from xda.geometry._names import referenced
 from xda.geometry._time import Clock, decoded, duration
 from xda.models._base import Time
 

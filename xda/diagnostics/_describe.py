@@ -16,14 +16,13 @@ from xda.conventions._registry import conventions_of, discover
 from xda.geometry._axes import Axis
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
-from xda.geometry._ground import orography_name, thickness_name
+from xda.geometry._ground import orography_name
 from xda.geometry._horizontal import counts_no_places
-from xda.geometry._integers import holds_integers
 from xda.geometry._layout import Field, field_of, without_constants
-from xda.geometry._masks import land_mask
+from xda.geometry._masks import land_mask, thickness_name
 from xda.geometry._names import LEFT_ALONE, MISSING_GRID, OFFSET
 from xda.geometry._roles import member_dimension
-from xda.geometry._rules import AnalysisRules
+from xda.geometry._rules import AnalysisRules, holds_integers
 from xda.geometry._vertical import Vertical
 from xda.quantities._decoding import is_declared_category, missing_value_rules
 from xda.quantities._units import units_of

@@ -9,8 +9,8 @@ from xda.geometry._axes import Axis, Coordinate
 from xda.geometry._catalogue import Catalogue
 from xda.geometry._grid import Grid
 from xda.geometry._horizontal import Grids
-from xda.geometry._integers import integer_meaning
 from xda.geometry._names import LAST_RESORT, applies_to, reference
+from xda.geometry._rules import integer_meaning
 from xda.geometry._thickness import levels_from_thicknesses
 from xda.geometry._time import Clock, decoded
 from xda.geometry._vertical import Levels, Vertical

@@ -1,6 +1,5 @@
-"""The altitude of the ground, and layers that have no thickness because they lie under it."""
+"""The altitude of the ground."""
 
-import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
@@ -13,13 +12,10 @@ from xda.geometry._vertical import ensemble_mean
 from xda.quantities._conversion import convert
 from xda.quantities._decoding import masked
 from xda.quantities._quantity import Quantity
-from xda.quantities._units import conversion, is_convertible, units_of
+from xda.quantities._units import is_convertible, units_of
 
 _GROUND = ("surface_altitude", "ground_level_altitude", "surface_geopotential")
 _GROUND_NAMES = ("orog", "orography", "terrain", "hsurf", "zsurf")
-_THICKNESS = re.compile(r"(?i).*\b((cell|layer)[_ ]?thickness|thkcello)\b.*")
-# Ocean models keep a millimetre or less in the layers that lie under the sea floor.
-_VANISHED = 0.002  # m
 
 
 def orography_name(variables: Mapping[Hashable, xr.Variable]) -> Hashable | None:
@@ -63,38 +59,3 @@ def ground_at(grid: Grid, ground: np.ndarray, columns: ObservedValues) -> np.nda
     weight = weight * np.isfinite(values)
     with np.errstate(invalid="ignore"):
         return np.asarray((weight * np.nan_to_num(values)).sum(axis=1) / weight.sum(axis=1))
-
-
-def thickness_name(catalogue: Catalogue, name: Hashable) -> Hashable | None:
-    """Name the variable that gives the thickness of a variable's cells."""
-    dims = set(catalogue.variables[name].dims)
-    found = [
-        label
-        for label, variable in catalogue.variables.items()
-        if variable.ndim > 1
-        and set(variable.dims) - {catalogue.member} <= dims
-        and _THICKNESS.fullmatch(
-            f"{variable.attrs.get('standard_name') or variable.attrs.get('long_name')} {label}"
-        )
-        and is_convertible(units_of(variable), "m")
-        and _is_of_layers(variable)
-    ]
-    return found[0] if found and name not in found else None
-
-
-def _is_of_layers(thickness: xr.Variable) -> bool:
-    """Tell whether a thickness is that of a model's layers, and not of a mixed layer or of snow."""
-    words = f"{thickness.attrs.get('standard_name')} {thickness.attrs.get('long_name')}"
-    return not re.search(r"(?i)mixed|mixing|boundary|active|barrier|snow|ice\b", words)
-
-
-def has_thickness(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
-    """Tell where a variable's cells hold anything; None if their thickness is not known."""
-    if (label := thickness_name(catalogue, name)) is None:
-        return None
-    thickness = catalogue.variables[label].to_base_variable()
-    least = _VANISHED * (conversion("m", units_of(thickness)) or (1.0,))[0]
-    present = ~(abs(thickness) <= least)
-    if catalogue.member in set(present.dims) - set(catalogue.variables[name].dims):
-        present = present.all([catalogue.member])
-    return None if present.chunks is None and present.all() else present

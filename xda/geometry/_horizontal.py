@@ -10,9 +10,9 @@ from xda.geometry._axes import Axis
 from xda.geometry._bounds import with_bounds
 from xda.geometry._catalogue import HORIZONTAL, Catalogue, is_constant
 from xda.geometry._grid import Grid, Rectilinear
+from xda.geometry._grid_mapping import Projected
 from xda.geometry._mesh import Curvilinear, Pair
 from xda.geometry._names import ADDED, FROM_NAME, MARKED, reference, usual_role
-from xda.geometry._projected import Projected
 from xda.geometry._topology import centres, unstructured
 from xda.quantities._units import units_of
 

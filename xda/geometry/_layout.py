@@ -16,12 +16,11 @@ from xda.geometry._cells import read_cells
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography
-from xda.geometry._integers import integer_meaning
 from xda.geometry._masks import land_mask, valid_cells
 from xda.geometry._names import LEFT_ALONE, MARKED, MISSING_GRID, OFFSET, role_of
 from xda.geometry._roles import member_dimension
 from xda.geometry._rotation import StoredAngle, stored_angles
-from xda.geometry._rules import AnalysisRules
+from xda.geometry._rules import AnalysisRules, integer_meaning
 from xda.geometry._space import Sites, Space
 from xda.geometry._time import Clock
 from xda.geometry._vertical import Vertical

@@ -1,19 +1,23 @@
 """Where a variable's values are valid: masks, layers without thickness, and missing values."""
 
 import operator
+import re
 from collections.abc import Hashable
 from functools import reduce
 
 import xarray as xr
 
 from xda.geometry._catalogue import BINARY_MASKS, Catalogue
-from xda.geometry._ground import has_thickness
 from xda.geometry._names import APPLIES_TO, MARKED, applies_to
 from xda.geometry._roles import strongest
 from xda.quantities._decoding import validity
+from xda.quantities._units import conversion, is_convertible, units_of
 
 #: How the standard names of quantities that exist only at sea begin.
 _MARINE = ("sea_water_", "sea_surface_", "sea_ice_", "sea_floor_", "ocean_")
+_THICKNESS = re.compile(r"(?i).*\b((cell|layer)[_ ]?thickness|thkcello)\b.*")
+# Ocean models keep a millimetre or less in the layers that lie under the sea floor.
+_VANISHED = 0.002  # m
 
 
 def valid_cells(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
@@ -21,7 +25,7 @@ def valid_cells(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
     parts = validity(catalogue.variables[name])
     if land := land_mask(catalogue, name):
         parts.append(land[1])
-    if (present := has_thickness(catalogue, name)) is not None:
+    if (present := _has_thickness(catalogue, name)) is not None:
         parts.append(present)
     return reduce(operator.and_, parts) if parts else None
 
@@ -68,3 +72,38 @@ def _valid(mask: xr.Variable) -> xr.Variable:
     zero = 0.5 if binary else min(abs(mask.encoding.get("scale_factor", 0)), 0.5)
     size = abs(mask.to_base_variable().squeeze().astype(float))
     return size <= zero if standard_name == "land_binary_mask" else size > zero
+
+
+def thickness_name(catalogue: Catalogue, name: Hashable) -> Hashable | None:
+    """Name the variable that gives the thickness of a variable's cells."""
+    dims = set(catalogue.variables[name].dims)
+    found = [
+        label
+        for label, variable in catalogue.variables.items()
+        if variable.ndim > 1
+        and set(variable.dims) - {catalogue.member} <= dims
+        and _THICKNESS.fullmatch(
+            f"{variable.attrs.get('standard_name') or variable.attrs.get('long_name')} {label}"
+        )
+        and is_convertible(units_of(variable), "m")
+        and _is_of_layers(variable)
+    ]
+    return found[0] if found and name not in found else None
+
+
+def _is_of_layers(thickness: xr.Variable) -> bool:
+    """Tell whether a thickness is that of a model's layers, and not of a mixed layer or of snow."""
+    words = f"{thickness.attrs.get('standard_name')} {thickness.attrs.get('long_name')}"
+    return not re.search(r"(?i)mixed|mixing|boundary|active|barrier|snow|ice\b", words)
+
+
+def _has_thickness(catalogue: Catalogue, name: Hashable) -> xr.Variable | None:
+    """Tell where a variable's cells hold anything; None if their thickness is not known."""
+    if (label := thickness_name(catalogue, name)) is None:
+        return None
+    thickness = catalogue.variables[label].to_base_variable()
+    least = _VANISHED * (conversion("m", units_of(thickness)) or (1.0,))[0]
+    present = ~(abs(thickness) <= least)
+    if catalogue.member in set(present.dims) - set(catalogue.variables[name].dims):
+        present = present.all([catalogue.member])
+    return None if present.chunks is None and present.all() else present

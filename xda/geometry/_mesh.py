@@ -9,9 +9,15 @@ import xarray as xr
 
 from xda.geometry._axes import Coordinate, Interpolation, period_of, precision_of
 from xda.geometry._grid import Grid, space_of
-from xda.geometry._quadrilaterals import quadrilaterals, without_placeholders
 from xda.geometry._space import EARTH_RADIUS, Space, on_sphere
-from xda.geometry._triangles import are_local, around_nodes, local_triangles, split_faces
+from xda.geometry._tessellation import (
+    are_local,
+    around_nodes,
+    local_triangles,
+    quadrilaterals,
+    split_faces,
+    without_placeholders,
+)
 from xda.kernels._containing import Boxes, Places, bound, containing
 from xda.kernels._search import compact_order
 

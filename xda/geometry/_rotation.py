@@ -13,8 +13,8 @@ from xda.geometry._axes import Interpolation
 from xda.geometry._cells import read_cells
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid, ObservedValues, Rectilinear
+from xda.geometry._grid_mapping import Projected
 from xda.geometry._names import role_of
-from xda.geometry._projected import Projected
 from xda.geometry._space import EARTH_RADIUS, on_sphere
 from xda.quantities._units import conversion, units_of
 

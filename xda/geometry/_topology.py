@@ -32,21 +32,28 @@ def _node_lists(
     variables: Variables, mesh: xr.Variable, place: str, member: Hashable | None
 ) -> tuple[xr.Variable, Pair] | None:
     """Return the nodes of each face or edge, padded with -1, and the nodes' coordinates."""
-    table = variables.get(reference(mesh, f"{place}_node_connectivity"))
-    names = mesh_coordinates(variables, mesh, "node")
-    if table is None or not names:
+    names, first = mesh_coordinates(variables, mesh, "node"), {member: 0}
+    if not names or (table := _table(variables, mesh, place, member)) is None:
         return None
-    first = {member: 0}
     nodes = {r: (n, variables[n].isel(first, missing_dims="ignore")) for r, n in names.items()}
-    index = _from_zero(table.isel(first, missing_dims="ignore"), mesh, place)
-    if index is None or index.values.max(initial=0) >= next(iter(nodes.values()))[1].size:
+    if table.values.max(initial=0) >= next(iter(nodes.values()))[1].size:
         return None  # some nodes have been left out
-    return index, nodes
+    return table, nodes
 
 
-def _from_zero(table: xr.Variable, mesh: xr.Variable, place: str) -> xr.Variable | None:
-    """Return a table with a row for each face or edge, counted from 0 and padded with -1."""
-    if table.ndim != 2:
+def _table(
+    variables: Variables,
+    mesh: xr.Variable,
+    place: str,
+    member: Hashable | None,
+    outside: float = np.inf,
+) -> xr.Variable | None:
+    """Return a table with a row for each face or edge, counted from 0 and padded with -1.
+
+    The number ``outside``, which follows that of the last node, stands for one beyond the domain.
+    """
+    table = variables.get(reference(mesh, f"{place}_node_connectivity"))
+    if table is None or (table := table.isel({member: 0}, missing_dims="ignore")).ndim != 2:
         return None
     if table.dims[1] == mesh.attrs.get(f"{place}_dimension") or (
         table.shape[0] <= 4 < table.shape[1] - 8  # transposed without saying so
@@ -55,7 +62,9 @@ def _from_zero(table: xr.Variable, mesh: xr.Variable, place: str) -> xr.Variable
     values = table.values
     given = (values >= 0) & (values != table.attrs.get("_FillValue", -1))
     index = np.where(given, values - int(table.attrs.get("start_index", 0)), -1).astype(np.int32)
-    return xr.Variable(table.dims, index.clip(-1))
+    if index.max(initial=0) > outside:
+        return None  # some nodes have been left out
+    return xr.Variable(table.dims, np.where(index < outside, index.clip(-1), -1))
 
 
 def connections(
@@ -64,15 +73,12 @@ def connections(
     """Yield the dimension of each mesh's nodes, with the nodes of its faces and of its edges."""
     for mesh in topologies(variables):
         for place in ("face", "edge"):
-            table = variables.get(reference(mesh, f"{place}_node_connectivity"))
-            dim = mesh.attrs.get("node_dimension")
             if found := _node_lists(variables, mesh, place, member):
                 yield next(iter(found[1].values()))[1].dims[0], found[0]
-            elif table is not None and dim in sizes:
-                index = _from_zero(table.isel({member: 0}, missing_dims="ignore"), mesh, place)
-                # The number after the last node stands for a node outside the domain.
-                if index is not None and index.values.max(initial=0) <= sizes[dim]:
-                    yield dim, index.where(index < sizes[dim], -1)
+            elif (dim := mesh.attrs.get("node_dimension")) in sizes:
+                table = _table(variables, mesh, place, member, sizes[dim])
+                if table is not None:
+                    yield dim, table
 
 
 def centres(variables: Variables, dims: Sequence[Hashable], member: Hashable | None) -> Pair | None:
@@ -120,22 +126,7 @@ def unstructured(
         # A mesh may name only the dimension of its nodes. On a plane it is not used then, because
         # its faces may wrap from one side to the other.
         elif points.dims == (mesh.attrs.get("node_dimension"),) and "latitude" in pair:
-            whole = _whole_faces(variables, mesh, points.size, member)
-            if whole is not None:
-                return Unstructured(pair, order, whole)
+            rows = _table(variables, mesh, "face", member, points.size)
+            if rows is not None:
+                return Unstructured(pair, order, rows.values[(rows.values >= 0).all(axis=1)])
     return Unstructured(pair, order)
-
-
-def _whole_faces(
-    variables: Variables, mesh: xr.Variable, nodes: int, member: Hashable | None
-) -> np.ndarray | None:
-    """Return the faces that have all their nodes, for a mesh without node coordinates."""
-    table = variables.get(reference(mesh, "face_node_connectivity"))
-    if table is None or reference(mesh, "node_coordinates"):
-        return None
-    values = table.isel({member: 0}, missing_dims="ignore").fillna(-1).values
-    faces = values.astype(np.int32) - int(table.attrs.get("start_index", 0))
-    # The number after the last node stands for a node outside the domain.
-    if faces.ndim != 2 or faces.max(initial=0) > nodes:
-        return None
-    return faces[((faces >= 0) & (faces < nodes)).all(axis=1)]

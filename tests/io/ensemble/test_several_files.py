@@ -7,7 +7,7 @@ from native import write
 from numpy.testing import assert_array_equal
 
 import xda
-from xda.io.ensemble._mosaic import lazy_mosaic
+from xda.io.ensemble._stack import lazy_mosaic
 
 NORTH, EAST = {"units": "degrees_north"}, {"units": "degrees_east"}
 LON, LAT = np.meshgrid(np.arange(4.0), np.arange(50.0, 53))

@@ -12,7 +12,7 @@ from native import attributes, changed, stored, write
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
-from xda.io.write._stored_values import with_changes
+from xda.io.write._native import with_changes
 from xda.quantities._decoding import Storage
 
 PACKED = {"scale_factor": np.float32(0.01), "add_offset": np.float32(280), "_FillValue": -32767}

@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 
 from xda import _progress
-from xda.conventions._cf import without_packing
 from xda.io.ensemble._open import open_ensemble
 from xda.io.write._batches import Drafts
+from xda.io.write._cf import without_packing
 from xda.io.write._datasets import write_groups, write_netcdf, write_zarr
 
 PACKED = {"dtype": "int16", "scale_factor": 0.001, "add_offset": 280.0, "_FillValue": -32768}

@@ -10,10 +10,10 @@ import numpy as np
 import xarray as xr
 
 from xda._messages import listed
-from xda.conventions._records import restart_record
+from xda.conventions._roms import restart_record
 from xda.geometry._names import referenced, role_of
 from xda.io.ensemble import _members
-from xda.io.ensemble._mosaic import lazy_mosaic
+from xda.io.ensemble._stack import lazy_mosaic
 from xda.quantities._units import conversion, units_of
 
 #: The dimension along which the faces of a cubed sphere are stacked.

@@ -13,14 +13,13 @@ from numpy.typing import ArrayLike
 
 from xda._arrays import Attributes
 from xda._messages import listed
-from xda.conventions._cf import without_packing
 from xda.conventions._common import TEXT_TIMES
 from xda.conventions._registry import described_without_fields
 from xda.geometry._catalogue import BINARY_MASKS
 from xda.geometry._names import BY_ATTRIBUTE, BY_NAME, ROLE_ATTRIBUTE, referenced, role_of
 from xda.geometry._roles import member_dimension
 from xda.geometry._time import holds_dates
-from xda.io.ensemble._stack import Stack as Stack
+from xda.io.write._cf import without_packing
 from xda.quantities._decoding import is_category
 from xda.quantities._units import conversion, units_of
 

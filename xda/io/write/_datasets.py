@@ -21,12 +21,11 @@ import xarray as xr
 from xda._arrays import Array, Attributes
 from xda._messages import listed, suggestion
 from xda._progress import check_progress, compute
-from xda.conventions._cf import as_cf
 from xda.geometry._roles import member_dimension
 from xda.io._lazy_reading import NETCDF_LOCK
 from xda.io._remote import check_free, is_url, remove, upload
 from xda.io.write._batches import Chunk, Drafts, write_tasks
-from xda.io.write._encodings import Encodings, align_with_zarr, encode_for_netcdf
+from xda.io.write._cf import Encodings, align_with_zarr, as_cf, encode_for_netcdf
 from xda.io.write._native import classic_attributes, closing, open_for_writing
 from xda.io.write._staging import Transaction, writing_to
 

@@ -21,14 +21,13 @@ from xda.io._lazy_reading import NETCDF_LOCK, Stamp, reading
 from xda.io._netcdf3 import RECORD_COUNT, check_length
 from xda.io.ensemble._gather import Paths, find_members, gather
 from xda.io.ensemble._member_files import engine_of, open_apart
-from xda.io.ensemble._mosaic import outer
+from xda.io.ensemble._stack import outer
 from xda.io.write._assimilated import records_for
 from xda.io.write._batches import Chunk, Drafts, write_tasks
 from xda.io.write._datasets import PLACEHOLDER, PathLike, as_file, checked_path, filled
-from xda.io.write._native import NativeFile, open_native
+from xda.io.write._native import NativeFile, open_native, with_changes
 from xda.io.write._placement import Destination, Restart, place, writable
 from xda.io.write._staging import Transaction, writing_to
-from xda.io.write._stored_values import with_changes
 
 if TYPE_CHECKING:
     import netCDF4

@@ -1,19 +1,17 @@
-"""The statements from which the built-in conventions are made. Each changes a Dataset in place."""
+"""Finding a model's variables by name, and describing them in CF terms, in place."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
 
-from xda.conventions._convention import matches
 from xda.geometry._names import (
     APPLIES_TO,
-    BOUNDS,
     BY_NAME,
     FROM_NAME,
     GOES_WITH,
-    LEFT_ALONE,
     role_of,
     usual_role,
 )
@@ -48,8 +46,23 @@ _ATTRIBUTES = {
     "x": {"standard_name": "projection_x_coordinate"},
     "y": {"standard_name": "projection_y_coordinate"},
     "vertical": {"axis": "Z"},
-    "mask": {"standard_name": "sea_binary_mask"},
 }
+
+
+@lru_cache(maxsize=4096)
+def matches(pattern: str, name: Hashable) -> bool:
+    """Tell whether a whole name matches a regular expression, in upper or lower case."""
+    return re.fullmatch(pattern, str(name), re.IGNORECASE) is not None
+
+
+def has_name(ds: xr.Dataset, pattern: str) -> bool:
+    """Tell whether the name of any variable or dimension matches a regular expression."""
+    return _any_matches(pattern, (*ds.variables, *ds.sizes))
+
+
+@lru_cache(maxsize=256)
+def _any_matches(pattern: str, names: tuple[Hashable, ...]) -> bool:
+    return any(matches(pattern, name) for name in names)
 
 
 def named(ds: xr.Dataset, pattern: str) -> dict[str, xr.Variable]:
@@ -79,7 +92,7 @@ def on_dims(variable: xr.Variable, dims: Iterable[Hashable], **attrs: object) ->
     return xr.Variable(tuple(dims), variable.data, attrs)
 
 
-def state_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> None:
+def set_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> None:
     """Give variables the standard name and the units that their file leaves out.
 
     A key lists names, of which the first that the Dataset has is meant. A blank standard name
@@ -94,22 +107,15 @@ def state_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> No
                 attrs["units"] = units
 
 
-def state_bounds(ds: xr.Dataset, table: Mapping[str, tuple[float, float]]) -> None:
-    """State the least and the greatest value of the variables that match each pattern."""
-    for pattern, bounds in table.items():
+def set_attribute(ds: xr.Dataset, key: str, table: Mapping[str, object]) -> None:
+    """Give an attribute to the variables that match each pattern, unless they have it."""
+    for pattern, value in table.items():
         for variable in named(ds, pattern).values():
-            variable.attrs.setdefault(BOUNDS, bounds)
+            variable.attrs.setdefault(key, value)
 
 
-def leave_alone(ds: xr.Dataset, table: Mapping[str, str]) -> None:
-    """Keep variables out of the default analysis. ``table`` has a pattern for each reason."""
-    for reason, pattern in table.items():
-        for variable in named(ds, pattern).values():
-            variable.attrs.setdefault(LEFT_ALONE, reason)
-
-
-def state_together(ds: xr.Dataset, *patterns: str) -> None:
-    """State that the variables which match one pattern must be analysed together."""
+def set_together(ds: xr.Dataset, *patterns: str) -> None:
+    """Declare that the variables which match one pattern must be analysed together."""
     for pattern in patterns:
         for variable in (group := named(ds, pattern)).values():
             variable.attrs.setdefault(GOES_WITH, " ".join(group))
@@ -160,25 +166,24 @@ def add_positions(
     return " ".join(names)
 
 
-def state_nominal(ds: xr.Dataset, dim: Hashable) -> None:
-    """State that a vertical axis only labels its levels, whatever its units are."""
+def set_nominal(ds: xr.Dataset, dim: Hashable) -> None:
+    """Declare that a vertical axis only labels its levels, whatever its units are."""
     if dim in ds.variables:
         ds.variables[dim].attrs = {"axis": "Z", "standard_name": "model_level_number"}
 
 
-def state_roles(ds: xr.Dataset, patterns: Mapping[str, str]) -> xr.Dataset:
-    """State in CF attributes, in place, the role of each variable whose name matches a pattern.
+def set_roles(ds: xr.Dataset, patterns: Mapping[str, str]) -> None:
+    """Declare in CF attributes, in place, the role of each variable whose name matches a pattern.
 
     ``patterns`` has a regular expression for each role. The file's own attributes always win.
     """
     for role, pattern in patterns.items():
         for name, variable in ds.variables.items():
             if matches(pattern, name):
-                _state_role(name, variable, role)
-    return ds
+                _set_role(name, variable, role)
 
 
-def _state_role(name: Hashable, variable: xr.Variable, role: str) -> None:
+def _set_role(name: Hashable, variable: xr.Variable, role: str) -> None:
     stated, strength = role_of(name, variable.attrs)
     if stated is None:
         units = str(variable.attrs.get("units") or "degrees").lower()
@@ -191,14 +196,17 @@ def _state_role(name: Hashable, variable: xr.Variable, role: str) -> None:
         variable.attrs = _ATTRIBUTES[role] | {FROM_NAME: max(strength, BY_NAME)} | variable.attrs
 
 
-def grid_topology(
-    ds: xr.Dataset, *, faces: str = "", levels: str = "", vertical: str
-) -> xr.Variable:
-    """Make an SGRID variable from its ``face_dimensions`` and its ``vertical_dimensions``.
+def add_staggering(ds: xr.Dataset, faces: str, levels: str, vertical: str) -> None:
+    """Add an SGRID variable with some ``face_dimensions`` and ``vertical_dimensions``.
 
     Other dimensions whose names match the pattern ``vertical`` count levels too.
     """
     others = [d for d in ds.sizes if matches(vertical, d) and not re.search(rf"\b{d}\b", levels)]
     levels += "".join(f" {dim}: {dim}" for dim in others)
     attrs = {"cf_role": "grid_topology", "face_dimensions": faces, "vertical_dimensions": levels}
-    return xr.Variable((), 0, attrs)
+    ds.coords[f"xda_grid_{len(ds.variables)}"] = xr.Variable((), 0, attrs)
+
+
+def add_mesh(ds: xr.Dataset, **attrs: str) -> None:
+    """Add a UGRID variable with some attributes."""
+    ds.coords["xda_mesh"] = xr.Variable((), 0, {"cf_role": "mesh_topology"} | attrs)

@@ -1,4 +1,4 @@
-"""Attributes and encodings with which a Dataset is written as valid CF, and without loss."""
+"""The attributes, types and chunks with which a Dataset is written as valid CF, without loss."""
 
 import json
 import re
@@ -25,6 +25,11 @@ _AXES = {
     "latitude": {"standard_name": "latitude", "units": "degrees_north"},
     "longitude": {"standard_name": "longitude", "units": "degrees_east"},
 }
+#: The encodings that the caller asks for, by variable.
+Encodings = Mapping[Hashable, Attributes]
+
+_COMPRESSION = ("zlib", "szip", "zstd", "bzip2", "blosc", "compression", "fletcher32")
+_STORED_CHUNK_BYTES = 4 * 2**20
 
 
 def without_packing(
@@ -49,10 +54,14 @@ def without_packing(
         stale |= {*RANGES, "unpacked_valid_range"}
     kept = {key: value for key, value in encoding.items() if key not in dropped}
     if kept.get("filters"):
-        kept["filters"] = tuple(
-            codec for codec in kept["filters"] if type(codec).__name__.lower() not in _LOSSY_CODECS
-        )
+        kept["filters"] = tuple(codec for codec in kept["filters"] if not _is_lossy(codec))
     return kept, {key: value for key, value in attrs.items() if key not in stale}
+
+
+def _is_lossy(codec: object) -> bool:
+    """Tell whether a filter of Zarr's format 2, or of its format 3, rounds the values."""
+    name = getattr(codec, "codec_id", None) or getattr(codec, "codec_name", "")
+    return str(name).removeprefix("numcodecs.") in _LOSSY_CODECS
 
 
 def as_cf(ds: xr.Dataset) -> xr.Dataset:
@@ -278,3 +287,44 @@ def _storable(attrs: Attributes) -> dict[Hashable, object]:
         for key, value in attrs.items()
         if value is not None and not (key in ("comment", "references") and value == "")
     }
+
+
+def encode_for_netcdf(ds: xr.Dataset, requested: Encodings, unlimited: set[Hashable]) -> Encodings:
+    """Set each variable's encoding in place, and return the caller's encodings, completed."""
+    encoding = {name: dict(asked) for name, asked in requested.items()}
+    for name, variable in ds.variables.items():
+        own = encoding.get(name, variable.encoding)
+        if name in encoding:
+            # xarray puts the caller's encoding in place of the variable's, with these in it.
+            links = ("bounds", "grid_mapping", "formula_terms", "cell_measures")
+            variable.attrs |= {k: variable.encoding[k] for k in links if variable.encoding.get(k)}
+            if variable.encoding.get("_FillValue", 0) is None:
+                own.setdefault("_FillValue", None)
+        tiled = any(own.get(key) for key in _COMPRESSION) or unlimited & set(variable.dims)
+        if tiled and variable.chunks:
+            own.setdefault("chunksizes", _stored_chunks(variable))
+        if variable.dims == (name,) and variable.dtype.kind in "OUT" and not holds_dates(variable):
+            # CF has no coordinate variables of text, but it has labels that are arrays of char.
+            own.setdefault("dtype", "S1")
+    return encoding
+
+
+def _stored_chunks(variable: xr.Variable) -> tuple[int, ...]:
+    """Choose chunks on disk that lie within those in memory, so each is compressed once."""
+    sizes = [max(chunks) for chunks in variable.chunks or ()]
+    for axis in range(len(sizes) - 2):
+        if np.prod(sizes) * variable.dtype.itemsize > _STORED_CHUNK_BYTES:
+            sizes[axis] = 1
+    return tuple(sizes)
+
+
+def align_with_zarr(variable: xr.Variable, member: Hashable | None, asked: Attributes) -> None:
+    """Rechunk so that no two tasks write to one chunk of the store."""
+    dims = [dim for dim in variable.dims if dim != member]
+    stored = asked.get("shards") or asked.get("chunks") or (1,) * len(dims)
+    stored = (stored,) * len(dims) if isinstance(stored, int) else stored
+    sizes = {
+        dim: max(max(variable.chunksizes[dim]) // step, 1) * step if step > 0 else -1
+        for dim, step in zip(dims, stored, strict=True)
+    }
+    variable.data = variable.chunk(sizes).data
