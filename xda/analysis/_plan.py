@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xda._messages import listed, warn
 from xda.analysis._block import PostProcessing
 from xda.analysis._bounds import NaturalBounds
 from xda.analysis._ensemble import Order, Reports, UsedObservations
@@ -126,7 +125,6 @@ def make_plan(
     layout = layout or layout_of(state, ensemble=method.needs_ensemble)
     _check_size(setup, layout)
     names = options.updated(layout)
-    _warn_if_apart(layout, names)
     network = locate(state, obs, options.operator, options.time_window, layout)
     post_processing = _post_processing(setup, network, names)
     correlation = error_correlation(network.observations)
@@ -208,17 +206,6 @@ def _without_unplaced(network: Network) -> Network:
         return network
     network.require_positions()
     return replace(network, flags=np.where(unplaced, np.int8(Flag.MISSING_POSITION), network.flags))
-
-
-def _warn_if_apart(layout: Layout, updated: Sequence[Hashable]) -> None:
-    """Warn if a variable is analysed without the others that hold the same quantity."""
-    for name in updated:
-        others = layout.fields[name].rules.goes_with
-        if left := [other for other in others if other in layout.fields and other not in updated]:
-            warn(
-                f"update= has {name!r} and not {listed(left)}. The model stores the same quantity "
-                "in both, so a restart may lose the increment. Add it to update=."
-            )
 
 
 def _check_size(setup: Setup, layout: Layout) -> None:

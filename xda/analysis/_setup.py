@@ -10,13 +10,14 @@ from typing import Any, TypeAlias
 import numpy as np
 import xarray as xr
 
-from xda._messages import listed, warn
+from xda._messages import warn
 from xda._settings import Json, Setting, from_json, number, switch, to_json, whole
 from xda.analysis._anamorphosis import Anamorphoses
 from xda.analysis._filter import Adaptive, Filter
 from xda.analysis._result import Result
 from xda.analysis._transforms import TransformLike, checked_transforms, elementwise
 from xda.geometry._layout import Layout
+from xda.geometry._rules import analysed_variables
 from xda.inflation._base import Inflation, InflationLike, as_steps
 from xda.localization._tapers import Taper
 from xda.observations._derive import is_known
@@ -91,23 +92,7 @@ class Options:
 
     def updated(self, layout: Layout) -> list[Hashable]:
         """Name the variables that the analysis changes."""
-        if self.update is None:
-            for name in (n for n, f in layout.fields.items() if f.integers == "doubtful"):
-                raise ValueError(
-                    f"{name!r} differs between the members, and holds integers that may be codes. "
-                    "Name the variables to analyse in update=, with or without it. Or give it "
-                    "units if it is a measure, and the attribute flag_values if it holds codes."
-                )
-            if names := [name for name, f in layout.fields.items() if not f.rules.left_alone]:
-                return names
-            raise ValueError(
-                f"The model's convention leaves all of {listed(layout.fields)} alone. To analyse "
-                "some, name them in update=."
-            )
-        if not (names := _as_list(self.update)):
-            raise ValueError("update=[] would change nothing. Name a variable, or leave it out.")
-        chosen = {layout.field(name, "update=").name for name in names}
-        return [name for name in layout.fields if name in chosen]
+        return analysed_variables(layout, None if self.update is None else _as_list(self.update))
 
     def limits(self, layout: Layout) -> Limits:
         """Return the bounds in each variable's own precision, rounded inward."""

@@ -46,12 +46,8 @@ CAM = Convention(
         "SNOWHICE|PREC[CLT]": cf.NOT_NEGATIVE,
         "CLOUD|ICEFRAC": cf.FRACTION,
     },
-    left_alone={
-        cf.GRID: "PHIS|SGH(30)?|gw|w_stag|area|hy[ab][mi]|P0",
-        cf.CLASSES: "LANDM(_COSLAT)?|LANDFRAC",
-        cf.TENDENCIES: r"[TUVQ]TEND\w*|DTCORE",
-    },
-    together=("US?", "VS?"),
+    analysed="T|[UV]S?|PS|Q|CLD(LIQ|ICE)|CWAT|PSL|TREFHT",
+    together={"US": "U", "VS": "V"},
     # slat lies between the latitudes, and slon half a cell to the west of each longitude.
     faces="lat: slat (padding: both) lon: slon (padding: high)",
     levels="lev: lev ilev: ilev",

@@ -19,13 +19,10 @@ from xda.geometry._roles import member_dimension
 
 NOT_NEGATIVE = (0.0, np.inf)
 FRACTION = (0.0, 1.0)
-
-# The reasons for which a variable is analysed only on request.
-GRID = "grid"
-CLASSES = "classes"
-TIME_STEPS = "time steps"
-TENDENCIES = "tendencies"
-AUXILIARY = "auxiliary"
+# Models divide by these, or raise them to negative powers, so zero is no safe floor.
+TURBULENCE = (1e-8, np.inf)
+SOIL_MOISTURE = (0.02, 1.0)
+THICKNESS = (0.01, np.inf)  # m
 
 # The standard names that several ocean models need.
 SEA_SURFACE = "sea_surface_height_above_geoid"
@@ -114,11 +111,21 @@ def set_attribute(ds: xr.Dataset, key: str, table: Mapping[str, object]) -> None
             variable.attrs.setdefault(key, value)
 
 
-def set_together(ds: xr.Dataset, *patterns: str) -> None:
-    """Declare that the variables which match one pattern must be analysed together."""
-    for pattern in patterns:
-        for variable in (group := named(ds, pattern)).values():
-            variable.attrs.setdefault(GOES_WITH, " ".join(group))
+def partner_names(ds: xr.Dataset, table: Mapping[str, str]) -> dict[str, list[str]]:
+    """Return the partners of each variable, from a table like that of ``Convention.together``."""
+    partners: dict[str, list[str]] = {}
+    for copies, sources in table.items():
+        if any(name in ds.data_vars for name in named(ds, copies)):
+            group = [name for name in named(ds, f"{copies}|{sources}") if name in ds.data_vars]
+            for name in group:
+                partners.setdefault(name, []).extend(other for other in group if other != name)
+    return partners
+
+
+def set_together(ds: xr.Dataset, table: Mapping[str, str]) -> None:
+    """Give the variables that must be analysed together the names of their partners."""
+    for name, partners in partner_names(ds, table).items():
+        ds.variables[name].attrs.setdefault(GOES_WITH, " ".join(partners))
 
 
 def add_mask(

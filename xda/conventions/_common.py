@@ -1,9 +1,9 @@
-"""What many models share: variants of lat and lon, times as text, and global fill values."""
+"""What many models share: variants of lat and lon, times as text, fills and GRIB's winds."""
 
 import numpy as np
 import xarray as xr
 
-from xda.conventions._cf_terms import has_name
+from xda.conventions._cf_terms import has_name, matches
 from xda.conventions._convention import Convention
 from xda.geometry._catalogue import is_constant, is_time_by_type
 from xda.geometry._roles import member_dimension
@@ -31,10 +31,27 @@ _NAMES = "|".join([*_ROLES.values(), *TEXT_TIMES])
 
 
 def _recognises(ds: xr.Dataset) -> bool:
-    return has_name(ds, _NAMES) or not ds.attrs.keys().isdisjoint(FILLS)
+    return has_name(ds, _NAMES) or not ds.attrs.keys().isdisjoint(FILLS) or bool(_grib_winds(ds))
+
+
+def _grib_winds(ds: xr.Dataset) -> list[tuple[xr.Variable, str]]:
+    """Find the winds that GRIB gives along the axes of a projection, each with its axis."""
+    return [
+        (variable, "x" if "u" in name else "y")
+        for variable in ds.data_vars.variables.values()
+        if variable.attrs.get("GRIB_uvRelativeToGrid") == 1
+        and not matches("(regular|reduced)_(ll|gg)", variable.attrs.get("GRIB_gridType"))
+        and matches(r"\d*[uv]\d*", name := str(variable.attrs.get("GRIB_shortName")))
+    ]
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
+    for variable, axis in _grib_winds(ds):
+        variable.attrs["standard_name"] = f"{axis}_wind"  # cfgrib calls them eastward and northward
+        if "x" in ds.sizes and "x" not in ds.variables:
+            step = -1 if variable.attrs.get("GRIB_iScansNegatively") else 1
+            attrs = {"axis": "X", "standard_name": "x_grid_index"}
+            ds.coords["x"] = "x", np.arange(ds.sizes["x"])[::step], attrs
     for key in FILLS:
         set_fills(ds, numbers_in(ds.attrs.get(key)).tolist())
     if not any(is_time_by_type(name, v) for name, v in ds.coords.variables.items()):

@@ -1,12 +1,14 @@
 """What a convention is: a table of facts about a model, and the function that applies it."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 
 import xarray as xr
 
 from xda.conventions import _cf_terms as cf
-from xda.geometry._names import BOUNDS, LEFT_ALONE, MISSING_GRID
+from xda.geometry._names import BOUNDS, LEFT_ALONE, MISSING_GRID, WHOLE_COLUMN
+from xda.geometry._roles import member_dimension
+from xda.geometry._rules import partners_of, with_partners
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,21 @@ class Convention:
         ``"y"`` or ``"vertical"``.
     bounds : mapping
         For each pattern, the least and the greatest value from which the model can start.
-    left_alone : mapping
-        For each reason, the pattern of the variables that are analysed only on request.
-    together : tuple of str
-        The patterns of variables that must be analysed together.
+    analysed : str
+        The pattern of the variables that the model steps from. Others are analysed only if they are
+        partners of these, or if ``update=`` names them. By default all variables are analysed.
+    together : mapping
+        For the pattern of a copy or a diagnostic, that of the variables which it comes from. If the
+        Dataset has the first, all are partners, and an analysis changes all or none.
+    counts : str
+        The pattern of counts, such as that of snow layers. Their partners are not analysed.
+    thicknesses : str
+        The pattern of layers whose sum follows the surface. They are not localized in the vertical.
     sea_mask : str
         The pattern of the masks that are positive in water. Each applies to all on its dimensions.
+    land_mask, on_land, at_sea : str
+        The names of a mask that is 1 on land, of which the first that the Dataset has is used, and
+        the patterns of the variables that have values only on land, and only at sea.
     faces, levels : str
         The staggered dimensions, as SGRID's ``face_dimensions`` and ``vertical_dimensions``.
     needs : mapping
@@ -69,6 +80,7 @@ class Convention:
     ...     lambda ds: ds.attrs.get("source") == "Shelf",
     ...     roles={"latitude": "phi", "longitude": "lam"},
     ...     quantities={"heat": ("sea_water_temperature", "degC")},
+    ...     analysed="heat|salt|[uv]",
     ...     sea_mask="wet",
     ... )
     """
@@ -80,9 +92,14 @@ class Convention:
     quantities: Mapping[str, tuple[str, str]] = field(default_factory=dict)
     roles: Mapping[str, str] = field(default_factory=dict)
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
-    left_alone: Mapping[str, str] = field(default_factory=dict)
-    together: tuple[str, ...] = ()
+    analysed: str = ""
+    together: Mapping[str, str] = field(default_factory=dict)
+    counts: str = ""
+    thicknesses: str = ""
     sea_mask: str = ""
+    land_mask: str = ""
+    on_land: str = ""
+    at_sea: str = ""
     faces: str = ""
     levels: str = ""
     needs: Mapping[str, str] = field(default_factory=dict)
@@ -93,13 +110,40 @@ def apply_tables(convention: Convention, ds: xr.Dataset) -> None:
     cf.set_roles(ds, convention.roles)
     cf.set_quantities(ds, convention.quantities)
     cf.set_attribute(ds, BOUNDS, convention.bounds)
-    cf.set_attribute(ds, LEFT_ALONE, {p: reason for reason, p in convention.left_alone.items()})
-    cf.set_together(ds, *convention.together)
+    cf.set_attribute(ds, WHOLE_COLUMN, {convention.thicknesses: 1})
+    cf.set_together(ds, convention.together)
+    for name, count in cf.named(ds, convention.counts).items():
+        ds.coords[name] = count
+        for variable in ds.data_vars.variables.values():
+            if name in partners_of(variable):
+                variable.attrs.setdefault(LEFT_ALONE, f"tied to {name}")
     for name in cf.named(ds, convention.sea_mask):
         cf.add_mask(ds, name, cf.fixed(ds, name) > 0)
+    if source := cf.first_of(ds, convention.land_mask):
+        is_land = cf.fixed(ds, source) == 1
+        cf.add_mask(ds, source, is_land, cf.named(ds, convention.on_land))
+        cf.add_mask(ds, f"{source}_at_sea", ~is_land, cf.named(ds, convention.at_sea))
     if convention.faces or convention.levels:
         vertical = convention.roles.get("vertical", "")
         cf.add_staggering(ds, convention.faces, convention.levels, vertical)
     for pattern, advice in convention.needs.items():
         if not cf.named(ds, pattern):
             ds.attrs.setdefault(MISSING_GRID, advice)
+
+
+def leave_others_alone(conventions: Sequence[Convention], ds: xr.Dataset) -> None:
+    """Mark, in place, the variables that a model does not step from."""
+    patterns = [convention.analysed for convention in conventions if convention.analysed]
+    if not patterns:
+        return
+    fields, member = ds.data_vars.variables, member_dimension(ds)
+    listed = [name for name in cf.named(ds, "|".join(patterns)) if name in fields]
+    is_grid_file = member is None and any(cf.named(ds, c.sea_mask) for c in conventions)
+    if not listed and not is_grid_file:
+        return  # these are other fields on the model's grid, from which it does not start
+    chosen = with_partners(listed, lambda name: partners_of(fields[name]) if name in fields else ())
+    for name, variable in fields.items():
+        # What comes from a file has an encoding, and a parameter that the user added has none.
+        is_parameter = variable.dims == (member,) and not variable.encoding
+        if name not in chosen and not is_parameter:
+            variable.attrs.setdefault(LEFT_ALONE, "auxiliary")

@@ -71,10 +71,7 @@ DELFT3D = Convention(
         "U1": (cf.X_VELOCITY, "m s-1"),
         "V1": (cf.Y_VELOCITY, "m s-1"),
     },
-    left_alone={
-        cf.GRID: "ALFAS|DP(0|S0|U0|V0)|GSQS|ZK(_LYR)?|SIG_(LYR|INTF)|THICK|[XY]COR",
-        cf.CLASSES: "K[CF][SUV]",
-    },
+    analysed="[SUVR]1",
     sea_mask="KCS",
     # U1 point m lies between the centres m and m + 1.
     faces="M: MC (padding: low) N: NC (padding: low)",

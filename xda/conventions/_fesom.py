@@ -3,15 +3,15 @@
 import numpy as np
 import xarray as xr
 
-from xda._messages import warn
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
+from xda.geometry._names import MISSING_GRID
 from xda.quantities._units import units_of
 
 #: For the nodes and the triangles, the variable that counts a column's interfaces.
 _INTERFACES = {"nod2": "nlevels_nod2D", "elem": "nlevels"}
-#: The Euler angles in degrees, as the namelist calls them, and their usual values.
-_EULER = {"alphaEuler": 50.0, "betaEuler": 15.0}
+#: The Euler angles in degrees, as the namelist calls them.
+_EULER = ("alphaEuler", "betaEuler")
 
 
 def _recognises(ds: xr.Dataset) -> bool:
@@ -53,12 +53,14 @@ def _set_velocities(ds: xr.Dataset) -> None:
     cf.set_quantities(ds, {n: (q, "m s-1") for n, q in zip(names, frame, strict=True)})
     if not is_rotated or not cf.first_of(ds, " ".join(names)):
         return
-    if not _EULER.keys() <= ds.attrs.keys():
-        warn(
-            "FESOM2's velocities are in a rotated frame, which the files do not give. The usual "
-            "one is assumed. State your namelist's: ds.attrs.update(alphaEuler=50, betaEuler=15)."
+    if not ds.attrs.keys() >= set(_EULER):
+        cf.add_angle(ds, "Euler", xr.Variable((), np.nan))
+        ds.variables["xda_angle_Euler"].attrs[MISSING_GRID] = (
+            "FESOM2's velocities are in a rotated frame, which the files do not give. State the "
+            "angles of your namelist, as in ds.attrs.update(alphaEuler=50, betaEuler=15)."
         )
-    alpha, beta = (float(ds.attrs.get(key, usual)) for key, usual in _EULER.items())
+        return
+    alpha, beta = (float(ds.attrs[key]) for key in _EULER)
     pole_latitude = np.radians(90 - beta)
     latitude, apart = np.radians(ds["lat"].values), np.radians(alpha - 90 - ds["lon"].values)
     # The frame's y axis points to its pole, so x is turned from the east as that is from the north.
@@ -80,7 +82,9 @@ FESOM2 = Convention(
         "ssh": (cf.SEA_SURFACE, "m"),
         "a_ice": ("sea_ice_area_fraction", "1"),
     },
-    bounds={"salt|sss|m_(ice|snow)|hnode": cf.NOT_NEGATIVE, "a_ice": cf.FRACTION},
-    left_alone={cf.TENDENCIES: r"\w+_AB|ssh_rhs_old"},
+    bounds={"salt|sss|m_(ice|snow)": cf.NOT_NEGATIVE, "hnode": cf.THICKNESS, "a_ice": cf.FRACTION},
+    analysed="temp|salt|[uv](nod|ice)?|ss[hst]|a_ice|m_(ice|snow)",
+    together={"hbar(_old)?|hnode": "ssh", "m_(ice|snow)": "a_ice"},
+    thicknesses="hnode",
     needs={"face_nodes": "FESOM2's positions and sea floor need grid='fesom.mesh.diag.nc'."},
 )

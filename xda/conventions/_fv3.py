@@ -7,9 +7,10 @@ import xarray as xr
 
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
-from xda.geometry._names import LAYERS, MISSING_GRID, ROLE_ATTRIBUTE
+from xda.geometry._names import LAYERS, MISSING_GRID, ROLE_ATTRIBUTE, SKEWED
 from xda.quantities._units import units_of
 
+_WATER = "sphum|(liq|ice)_wat|(rain|snow)wat|graupel"
 #: The latitudes and longitudes of the centres, in sfc_data or oro_data, and in grid_spec.
 _CENTRES = (("geolat", "geolon"), ("grid_latt", "grid_lont"))
 
@@ -39,6 +40,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
         ds.attrs[MISSING_GRID] = (
             "FV3's positions need its grid files, such as grid='C96_grid.tile*.nc'."
         )
+    cf.set_attribute(ds, SKEWED, {"geolat|grid_latt|xda_latitude_.+": 1})
     cf.add_staggering(ds, faces, levels, vertical="zaxis_.+")
     return ds
 
@@ -80,6 +82,8 @@ FV3 = Convention(
     quantities={
         "u": ("x_wind", "m s-1"),
         "v": ("y_wind", "m s-1"),
+        "ua": ("eastward_wind", "m s-1"),
+        "va": ("northward_wind", "m s-1"),
         "W": ("upward_air_velocity", "m s-1"),
         "T": ("air_temperature", "K"),
         "sphum": ("specific_humidity", "kg kg-1"),
@@ -98,13 +102,21 @@ FV3 = Convention(
         "fice": ("sea_ice_area_fraction", "1"),
     },
     bounds={
-        "sphum|(liq|ice)_wat|(rain|snow)wat|graupel|o3mr|delp": cf.NOT_NEGATIVE,
-        "q2m|snwdph|sheleg|hice|canopy|tprcp": cf.NOT_NEGATIVE,
-        "fice|smc|slc|cld_amt": cf.FRACTION,
+        f"{_WATER}|o3mr|q2m|snwdph|sheleg|hice|canopy|tprcp": cf.NOT_NEGATIVE,
+        "delp": (1e-3, np.inf),
+        "DZ": (-np.inf, -0.01),
+        "smc|slc": cf.SOIL_MOISTURE,
+        "fice|cld_amt": cf.FRACTION,
     },
-    left_alone={
-        cf.GRID: "phis|[ab]k|al[vn][sw]f|fac[sw]f|shdm(in|ax)|snoalb",
-        cf.CLASSES: "slmsk|[vs]type|slope|scolor|srflag|ifd",
+    analysed=f"[uv](a|_srf)?|W|T|delp|DZ|{_WATER}|o3mr|[tq]2m|tsea|stc|smc|snwdph|sheleg",
+    together={
+        "[uv]a": "[uv]",
+        "slc": "smc",
+        "tsfcl?": "tsea",
+        "snowxy|sheleg|weasdl|snodl": "snwdph|(tsno|zsnso|snice|snliq)xy",
     },
-    together=("smc|slc", "ua?", "va?"),
+    counts="snowxy",
+    land_mask="slmsk",
+    on_land="s[tml]c",
+    at_sea="[fh]ice",
 )

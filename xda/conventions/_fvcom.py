@@ -41,11 +41,9 @@ FVCOM = Convention(
         "v": (cf.NORTHWARD, "m s-1"),
     },
     roles={"latitude": "latc?", "longitude": "lonc?", "x": "xc?", "y": "yc?"},
-    bounds={"salinity|q2l?|k[mhq]": cf.NOT_NEGATIVE},
-    left_alone={
-        cf.GRID: "h(_center)?|sigl(ay|ev)(_center)?|art[12]|a[12]u|aw[0xy]|[xy]c?|cor|.._hvc",
-        cf.CLASSES: "wet_(nodes|cells).*",
-    },
+    bounds={"salinity|k[mhq]": cf.NOT_NEGATIVE, "q2l?": cf.TURBULENCE},
+    analysed="zeta|[uv]a?|temp|salinity",
+    together={"ua": "u", "va": "v", "et": "zeta"},
     levels="siglay: siglay siglev: siglev",
     needs={"nv": "FVCOM's triangles need a file that has the variable nv, as grid=."},
 )

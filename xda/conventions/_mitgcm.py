@@ -23,8 +23,10 @@ def _recognises(ds: xr.Dataset) -> bool:
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
+    # Newer versions begin the names of the grid with a small letter.
     cf.add_angle_from(ds, "AngleSN", "AngleCS")
-    if "T" in ds.indexes:
+    cf.add_angle_from(ds, "angleSN", "angleCS")
+    if "T" in ds.coords and ds.variables["T"].dims in ((), ("T",)):
         ds.variables["T"].attrs.setdefault("standard_name", "time")
     # In the atmosphere the levels are pressures, and the same names mean other quantities.
     if all((v.values <= 0).all() for v in cf.named(ds, _LEVELS).values()):
@@ -40,14 +42,15 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
 def _set_positions(ds: xr.Dataset) -> None:
     """Tell degrees from metres by the widths of the cells, because the files may not say."""
     kinds: dict[str, dict[str, str]] = {"X": {"axis": "X"}, "Y": {"axis": "Y"}}
-    if {"XC", "YC", "dxF"} <= set(ds.variables) and ds.sizes.get("X", 0) > 1:
-        x, y, width = (cf.fixed(ds, name).values for name in ("XC", "YC", "dxF"))
+    names = [name for own in ("XC xC", "YC yC", "dxF") if (name := cf.first_of(ds, own))]
+    if len(names) == 3 and ds.sizes.get("X", 0) > 1:
+        x, y, width = (cf.fixed(ds, name).values for name in names)
         if np.nanmedian(np.hypot(np.diff(x), np.diff(y)) / width[..., 1:]) < 0.01:
             kinds = {"X": {"units": "degrees_east"}, "Y": {"units": "degrees_north"}}
         else:
             kinds = {axis: attrs | {"units": "m"} for axis, attrs in kinds.items()}
         for axis, attrs in kinds.items():
-            for variable in cf.named(ds, f"{axis}(p1|C|G)?").values():
+            for variable in cf.named(ds, f"{axis}(p1|C|G)?|{axis.lower()}[CG]").values():
                 variable.attrs = dict(attrs)
     for axis, attrs in kinds.items():
         for variable in cf.named(ds, f"{axis}(p1)?").values():
@@ -59,10 +62,10 @@ MITGCM = Convention(
     "MITgcm",
     _recognises,
     _describe,
-    left_alone={cf.TENDENCIES: r"g\w+[nN]m[12]|dEtaHdt"},
-    together=("Eta|EtaH",),
-    sea_mask="HFac[CWS]",
+    analysed=r"U|V|Temp|S|Eta|[UV]VEL|THETA|SALT|ETAN|pTr\d+",
+    together={"EtaH": "Eta"},
+    sea_mask="[hH]Fac[CWS]",
     faces="X: Xp1 (padding: none) Y: Yp1 (padding: none)",
     levels="Z: Z Zp1: Zp1 Zl: Zl Zu: Zu",
-    needs={"HFacC": "MITgcm's land, latitudes and longitudes need grid='grid.t*.nc'."},
+    needs={"[hH]FacC": "MITgcm's land, latitudes and longitudes need grid='grid.t*.nc'."},
 )

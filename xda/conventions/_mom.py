@@ -5,10 +5,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda._messages import warn
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
-from xda.geometry._names import LAYERS, MISSING_GRID, reference
+from xda.geometry._names import LAYERS, MISSING_GRID, ROLE_ATTRIBUTE, TRUE_UP_TO, reference
 from xda.quantities._units import is_convertible, units_of
 
 _ROLES = {"latitude": "geolat(_[tuvc]|b)?", "longitude": "geolon(_[tuvc]|b)?"}
@@ -36,7 +35,7 @@ def _describe_mom6(ds: xr.Dataset) -> xr.Dataset:
                 thickness.attrs[LAYERS] = dim
                 cf.set_nominal(ds, dim)
                 cf.set_nominal(ds, interfaces)
-    _warn_if_nominal(ds, "lath yh", "lonh xh", "ocean_geometry.nc")
+    _mark_nominal(ds, "lath latq yh yq", "lonh lonq xh xq")
     # With symmetric memory there is one corner more. Without it, corner i is east of centre i.
     faces = " ".join(
         f"{centres}: {corners} (padding: {'low' if is_same else 'none'})"
@@ -57,7 +56,7 @@ def _set_plane(ds: xr.Dataset) -> None:
 
 
 def _describe_mom5(ds: xr.Dataset) -> xr.Dataset:
-    _warn_if_nominal(ds, "yt_ocean yu_ocean", "xt_ocean xu_ocean", "ocean_grid.nc")
+    _mark_nominal(ds, "yt_ocean yu_ocean", "xt_ocean xu_ocean")
     if cf.has_name(ds, r"xaxis_\d+"):
         _place_restart(ds)
     return ds
@@ -90,17 +89,15 @@ def _place_restart(ds: xr.Dataset) -> None:
             cf.add_mask(ds, f"{source}_{dims[0]}", wet, names)
 
 
-def _warn_if_nominal(ds: xr.Dataset, latitudes: str, longitudes: str, file: str) -> None:
-    """Warn if a global grid reaches the Arctic, and has only its nominal axes."""
+def _mark_nominal(ds: xr.Dataset, latitudes: str, longitudes: str) -> None:
+    """Mark the axes of a grid that may be tripolar, unless the user has marked them as true."""
     y, x = cf.first_of(ds, latitudes), cf.first_of(ds, longitudes)
     if not y or not x or cf.has_name(ds, "geolat.*") or "deg" not in str(units_of(ds[y])):
         return
     is_declared = any("geolat" in reference(v, "coordinates") for v in ds.variables.values())
-    if ds[y].values.max() > _TRIPOLAR_FROM and (is_declared or np.ptp(ds[x].values) > 350):
-        warn(
-            f"If this grid is tripolar, {y!r} and {x!r} are not the true positions north of about "
-            f"65 degrees. Give open_ensemble the file that has those: grid={file!r}."
-        )
+    is_tripolar = is_declared or np.ptp(ds[x].values) > 350
+    if is_tripolar and ds[y].values.max() > _TRIPOLAR_FROM and ROLE_ATTRIBUTE not in ds[y].attrs:
+        cf.set_attribute(ds, TRUE_UP_TO, dict.fromkeys(latitudes.split(), _TRIPOLAR_FROM))
 
 
 def _is_mom6(ds: xr.Dataset) -> bool:
@@ -126,7 +123,9 @@ MOM5 = Convention(
     },
     roles=_ROLES,
     bounds={"salt": cf.NOT_NEGATIVE},
-    left_alone={cf.GRID: "km[tu]|h[tu]|area_[tu]|d[xy][tu]"},
+    analysed="temp|salt|[uv](_?surf)?|eta_t|sea_level|ss[st]",
+    together={"udrho": "u", "vdrho": "v", "eta_(t_bar|u)|(rho_)?dz[tu]": "eta_t"},
+    thicknesses="(rho_)?dz[tu]",
 )
 MOM6 = Convention(
     "MOM6",
@@ -142,12 +141,9 @@ MOM6 = Convention(
     },
     roles=_ROLES,
     # MOM6 keeps this much water in a layer that has vanished.
-    bounds={"h": (1e-10, np.inf), "[Ss]alt|MEKE|MLD": cf.NOT_NEGATIVE},
-    left_alone={
-        cf.AUXILIARY: r"[uvh]2|[uv]h|\w+_to_[A-Z]|First_direction",
-        cf.TENDENCIES: "diff[uv]|CA[uv]",
-        cf.TIME_STEPS: "DTBT",
-    },
+    bounds={"h": (1e-10, np.inf), "[Ss]alt|MEKE|MLD|K[vd]_shear.*": cf.NOT_NEGATIVE},
+    analysed="[Tt]emp|[Ss]alt|[uvh]|sfc|ave_ssh|SS[HST]|thetao|[suv]o|[tsz]os",
     sea_mask="wet",
+    together={"sfc|p_bot|ave_ssh": "h", "ubtav": "u", "vbtav": "v"},
     needs={"wet": "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."},
 )

@@ -1,5 +1,6 @@
 """MPAS-Atmosphere and MPAS-Ocean: Voronoi cells, with values on centres, edges and vertices."""
 
+import numpy as np
 import xarray as xr
 
 from xda.conventions import _cf_terms as cf
@@ -123,17 +124,33 @@ MPAS = Convention(
     lambda ds: cf.has_name(ds, _OWN_NAMES),
     _describe,
     roles=_ROLES,
-    bounds={"q[vcrisg]|n[icr]|rho(_zz)?|salinity|layerThickness|snowh?": cf.NOT_NEGATIVE},
-    left_alone={
-        cf.GRID: (
-            "(area|d[cv]|angle|f|meshDensity|weightsOn|kiteAreasOn)(Cell|Edge|Vertex|Triangle)?|ter|"
-            "z(z|b3?|xu)|[rf]dz[uw]|fz[mp]|dss|.+_base|bottomDepth|refBottomDepth|restingThickness"
-        ),
-        cf.CLASSES: "xland|landmask|.+Mask",
-        cf.TENDENCIES: r"tend_?\w+|\w+Tend\w*|r\w+ten",
+    bounds={
+        "q[vcrisg]|n[icr]|salinity|snowh?": cf.NOT_NEGATIVE,
+        "rho(_zz)?": (1e-12, np.inf),
+        "layerThickness": cf.THICKNESS,
+        "smois|sh2o": cf.SOIL_MOISTURE,
     },
-    # The model starts from the velocity across the edges, and derives the others from it.
-    together=("u|uReconstruct.+", "normalVelocity|velocity(Zonal|Meridional)"),
+    analysed=(
+        "[uw]|uReconstruct.+|theta|rho|q[vcrisg]|n[icr]|surface_pressure|t2m|q2|[uv]10|"
+        "skintemp|tslb|smois|snowh?|"
+        "temperature|salinity|layerThickness|ssh|normalVelocity|velocity(Zonal|Meridional)"
+    ),
+    # A plain restart steps from theta_m, rho_zz and ru, and one for cycling from theta, rho and u.
+    together={
+        "theta_m": "theta|qv",
+        "rho_(zz|p)": "rho",
+        "rtheta_p|exner|pressure(_p)?": "theta(_m)?|rho(_zz)?",
+        "ru|uReconstruct.+": "u",
+        "rw": "w",
+        "sh2o": "smois",
+        "snowh|isnowxy": "snow|(tsno|zsnso|snice|snliq)xy",
+        "velocity(Zonal|Meridional)|normalBarotropicVelocity": "normalVelocity",
+        "ssh": "layerThickness",
+    },
+    counts="isnowxy",
+    land_mask="landmask xland",
+    on_land="tslb|smois|sh2o",
+    at_sea="sst",
     levels="nVertLevels: nVertLevelsP1 (padding: none)",
     needs={"(lat|x)(Cell|Edge|Vertex)": "MPAS's positions need its mesh, or a restart, as grid=."},
 )

@@ -10,8 +10,12 @@ from xda.conventions._convention import Convention
 from xda.geometry._names import reference
 from xda.geometry._stagger import Staggering
 
+#: The attribute of an axis of one processor's file that gives the length of the whole axis.
+WHOLE_SIZE = "xda_whole_size"
+
 _ROLES = {"latitude": "gphi[tuvf]", "longitude": "glam[tuvf]"}
 _OWN_NAMES = "|".join(["nav_lat|nav_lon|nav_lev", *_ROLES.values()])
+_THICKNESSES = "(fs)?e3t_[nb]"
 _LEVELS = "depth[tuvw]|nav_lev|z"
 #: The variables that lie on U and V points, where a file does not say so.
 _ON_FACES = {
@@ -26,6 +30,20 @@ _TRACERS = {
     },
     0: {"tn": (cf.POTENTIAL_TEMPERATURE, "degC"), "sn": (cf.SALINITY, "1")},
 }
+
+
+def subdomain_axes(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
+    """Number the rows and columns of one processor's file as they are in the whole domain."""
+    keys = [f"DOMAIN_{key}" for key in ("position_first", "size_local", "size_global")]
+    if not ds.attrs.keys() >= set(keys) or ds.attrs.get("DOMAIN_number_total", 1) < 2:
+        return {}
+    axes: dict[Hashable, xr.Variable] = {}
+    for dim, first, size, whole in zip("xy", *(ds.attrs[key] for key in keys), strict=True):
+        if dim in ds.variables or ds.sizes.get(dim) != size:
+            return {}
+        attrs = {"standard_name": f"{dim}_grid_index", "axis": dim.upper(), WHOLE_SIZE: whole}
+        axes[dim] = xr.Variable((dim,), np.arange(first, first + size, dtype="int32"), attrs)
+    return axes
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
@@ -57,7 +75,7 @@ def _point(name: Hashable, variable: xr.Variable) -> str:
 def _place(ds: xr.Dataset, point: str, dims: tuple[Hashable, ...], names: list[Hashable]) -> None:
     """Name the positions of variables that name none, as those of a restart file do."""
     names = [name for name in names if "lat" not in reference(ds.variables[name], "coordinates")]
-    is_restart = "nav_lev" in ds.sizes and cf.has_name(ds, "[tsuv]n|u_ice")
+    is_restart = cf.has_name(ds, "nav_lev") and cf.has_name(ds, "([tsuv]|ssh)n|u_ice")
     if f"gphi{point}" in ds.variables and ds.variables[f"gphi{point}"].dims[-2:] == dims:
         positions = f"gphi{point} glam{point}"
     elif point != "t" and is_restart and {"nav_lat", "nav_lon"} <= set(ds.variables) and names:
@@ -132,15 +150,26 @@ NEMO = Convention(
         "tb": ("", "degC"),
     },
     bounds={
-        "s[nb]|soce|so|vosaline|en|av[tm](_k)?|v_[is]": cf.NOT_NEGATIVE,
+        "s[nb]|soce|so|vosaline|av[tm](_k)?|v_[is]": cf.NOT_NEGATIVE,
+        "en": cf.TURBULENCE,
+        _THICKNESSES: cf.THICKNESS,
         "a_i|siconc": cf.FRACTION,
     },
-    left_alone={
-        cf.TIME_STEPS: "kt|ndastp|adatrj|ntime|rdt(tra1)?|rn_Dt|nn_fsbc|neos",
-        cf.TENDENCIES: "([uv]tau|qns|emp|sfx|rnf|sbc_[hs]c|qsr_hc|rnf_[hs]c)_b|[uv]b2_b",
-        cf.CLASSES: "[tuvf]mask(util)?|mbathy",
-    },
+    analysed=(
+        "([tsuv]|ssh)[nb]|[uv]_ice|"
+        "[tsuv]oce|(big)?thetao|[suv]o|[tszuv]os|ss[hst]|si(conc|thic|volu)|"
+        "vo(temper|saline|zocrtx|mecrty)|so(ssheig|sstsst|saline)"
+    ),
     # The leapfrog scheme steps from the time level before, and would undo an increment to one.
-    together=("t[nb]", "s[nb]", "u[nb]", "v[nb]", "ssh[nb]"),
+    together={
+        "tb": "tn",
+        "sb": "sn",
+        "ub|uu_[nb]": "un",
+        "vb|vv_[nb]": "vn",
+        "(rot|hdiv)[nb]": "[uv]n",
+        f"sshb|{_THICKNESSES}": "sshn",
+        r"(v|e)_[is](_l\d+)?|sv_i|oa_i": "a_i",
+    },
+    thicknesses=_THICKNESSES,
     needs={"tmask": "NEMO's land and positions need grid='mesh_mask.nc'."},
 )

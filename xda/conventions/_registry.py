@@ -8,7 +8,7 @@ from xda._extensions import load_extensions
 from xda._messages import suggestion
 from xda.conventions._cam import CAM
 from xda.conventions._common import COMMON
-from xda.conventions._convention import Convention, apply_tables
+from xda.conventions._convention import Convention, apply_tables, leave_others_alone
 from xda.conventions._delft3d import DELFT3D
 from xda.conventions._fesom import FESOM2
 from xda.conventions._fv3 import FV3
@@ -84,8 +84,10 @@ def conventions_of(ds: xr.Dataset) -> list[Convention]:
 
 def described(ds: xr.Dataset) -> xr.Dataset:
     """Return a Dataset in CF terms. One that no convention recognises is returned as it is."""
-    for convention in conventions_of(ds):
+    conventions = conventions_of(ds)
+    for convention in conventions:
         ds = _described_by(convention, ds)
+    leave_others_alone(conventions, ds)
     return ds
 
 

@@ -122,13 +122,14 @@ ROMS = Convention(
         "salt_sur": (f"surface_{cf.SALINITY}", "1"),
         "angle": ("angle_of_rotation_from_east_to_x", "radian"),
     },
-    bounds={"salt(_sur)?|AK[vtskp]|tke|gls": cf.NOT_NEGATIVE},
-    left_alone={
-        cf.GRID: "h|hraw|f|p[mn]|angle|dndx|dmde|[xe]l|theta_[sb]|Tcline|hc|Cs_[rw]|sc_[rw]",
-        cf.CLASSES: f"wetdry_mask{_POINTS}",
-        cf.TIME_STEPS: "dt|dtfast|time_step",
-        cf.TENDENCIES: "r(zeta|u|v|ubar|vbar|ufrc|vfrc)(_.+)?",
+    # The closure divides by tke and gls. Their floors are the usual GLS_Kmin and GLS_Pmin.
+    bounds={
+        "salt(_sur)?|AK[vtskp]": cf.NOT_NEGATIVE,
+        "tke": (7.6e-6, np.inf),
+        "gls": (1e-12, np.inf),
     },
+    analysed="zeta|[uv]bar|(u|v|temp|salt)(_sur)?|u_eastward|v_northward",
+    together={"ubar": "u", "vbar": "v", "u_eastward|v_northward": "[uv]"},
     # U point i lies between rho points i and i + 1, and V point j between rho points j and j + 1.
     faces="xi_rho: xi_psi (padding: both) xi_v: xi_psi (padding: both) xi_u: xi_psi "
     "eta_rho: eta_psi (padding: both) eta_u: eta_psi (padding: both) eta_v: eta_psi",

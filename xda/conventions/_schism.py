@@ -48,10 +48,8 @@ SCHISM = Convention(
         "depthAverageVelY": (f"barotropic_{cf.NORTHWARD}", "m s-1"),
     },
     bounds={"salinity": cf.NOT_NEGATIVE},
-    left_alone={
-        cf.GRID: "depth|minimum_depth|zCoordinates",
-        cf.CLASSES: "dryFlag.+|bottom_index_.+",
-    },
+    analysed="elevation|temperature|salinity|(horizontal|depthAverage)Vel[XY]",
+    together={"depthAverageVelX": "horizontalVelX", "depthAverageVelY": "horizontalVelY"},
     levels=f"{_LEVELS}: {_LEVELS}",
     needs={"SCHISM_hgrid_node_x": "SCHISM's positions need grid='out2d_1.nc'."},
 )

@@ -5,7 +5,7 @@ import xarray as xr
 
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
-from xda.geometry._names import LEFT_ALONE, OFFSET
+from xda.geometry._names import OFFSET
 from xda.geometry._roles import member_dimension
 from xda.geometry._vertical import ensemble_mean
 
@@ -15,6 +15,7 @@ _ROLES = {
     "vertical": "bottom_top(_stag)?",
 }
 _OWN_NAMES = "|".join(["xlat|xlong|.+_stag", *_ROLES.values()])
+_WATER = "Q(VAPOR|2|N?(CLOUD|RAIN|ICE|SNOW|GRAUP(EL)?|HAIL))"
 _GRAVITY = 9.81  # m s-2, as in WRF
 _REFERENCE_TEMPERATURE = 300.0  # K
 #: WRF stores pressure and geopotential as a perturbation and a base state. For each standard name,
@@ -30,9 +31,8 @@ def _recognises(ds: xr.Dataset) -> bool:
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    for variable in ds.data_vars.variables.values():
-        if not str(variable.attrs.get("MemoryOrder", "X")).startswith("X"):
-            variable.attrs.setdefault(LEFT_ALONE, "settings")
+    if ds.attrs.get("USE_THETA_M", 1):  # then THM is the moist potential temperature
+        cf.set_together(ds, {"THM(_[12])?": "T(_[12])?|QVAPOR"})
     cf.add_angle_from(ds, "SINALPHA", "COSALPHA")
     _set_temperature(ds)
     _add_levels(ds)
@@ -113,25 +113,28 @@ WRF = Convention(
         "SMOIS": ("volume_fraction_of_condensed_water_in_soil", "m3 m-3"),
     },
     bounds={
-        "Q(VAPOR|2|N?(CLOUD|RAIN|ICE|SNOW|GRAUP(EL)?|HAIL))|SNOWH?|CANWAT|QKE|TKE(_PBL|_[12])?": (
-            cf.NOT_NEGATIVE
-        ),
-        "SMOIS|SH2O|CLDFRA|SEAICE": cf.FRACTION,
+        f"{_WATER}|SNOWH?|CANWAT": cf.NOT_NEGATIVE,
+        "QKE|TKE(_PBL|_[12])?": cf.TURBULENCE,
+        "SMOIS|SH2O": cf.SOIL_MOISTURE,
+        "CLDFRA|SEAICE": cf.FRACTION,
     },
-    left_alone={
-        cf.GRID: (
-            "MAPFAC_.+|MF_VX_INV|[EF]|(SIN|COS)ALPHA|HGT|CLAT|AREA2D|DX2D|(P|PH|MU|AL|PC)B|T_INIT"
-        ),
-        cf.CLASSES: "XLAND|(LAND|LAKE|CPL)MASK|LU_INDEX|I(VG|SL)TYP|LANDUSEF|SOILC...|NEST_POS",
-        cf.TIME_STEPS: "XTIME|DTS?|DTSEPS|DTBC",
-        cf.TENDENCIES: r".+_TEND(_.+)?|R\w+(BL|CU|RA|SH|F)TEN\w*|[HQ]\w*_DIABATIC",
-    },
+    analysed=f"([UVWT]|THM|PH|MU)(_[12])?|{_WATER}|TH?2|[UV]10|PSFC|TSK|TSLB|SMOIS|SNOWH?",
     roles=_ROLES,
-    together=("(T|THM)(_[12])?", "U_[12]", "V_[12]", "W_[12]", "PH_[12]", "MU_[12]"),
+    together={
+        **{f"{name}_1": f"{name}_2" for name in ("U", "V", "W", "PH", "MU")},
+        "T_1|THM(_[12])?": "T(_2)?",
+        "P|ALT?": "PH(_[12])?",
+        "PSFC|P_HYD": "MU(_[12])?",
+        "SH2O": "SMOIS",
+        "SNOWH|ISNOW": "SNOW|TSNO|ZSNSO|SNICE|SNLIQ",
+    },
+    counts="ISNOW",
+    land_mask="LANDMASK XLAND",
+    on_land="TSLB|SMOIS|SH2O|SMCREL",
+    at_sea="SST(SK)?",
     faces="west_east: west_east_stag (padding: none) south_north: south_north_stag (padding: none)",
     levels="bottom_top: bottom_top_stag (padding: none)",
 )
-_SNOW = "SNEQVO?|SNOWH|ZSNSO|SNICE|SNLIQ|SNOW_T"
 # WRF-Hydro and HRLDAS write restarts without positions or units.
 NOAH_MP = Convention(
     "Noah-MP",
@@ -149,15 +152,17 @@ NOAH_MP = Convention(
         "HGT": ("surface_altitude", "m"),
     },
     bounds={
-        "SMC|SH2O|FWET": cf.FRACTION,
+        "SMC|SH2O": cf.SOIL_MOISTURE,
+        "FWET": cf.FRACTION,
         "SNEQVO?|SNOWH|SNICE|SNLIQ|CAN(LIQ|ICE)|[LS]AI|(LF|RT|ST)MASS|WOOD": cf.NOT_NEGATIVE,
     },
-    left_alone={
-        # These must agree with the number of snow layers, ISNOW, which no filter can change.
-        "snow layers": _SNOW,
-        cf.GRID: "AREAXY|FDEPTHXY|RIVER(COND|BED)XY|EQZWT|PEXPXY|SMOISEQ|GVFM(IN|AX)",
-        "totals": "AC(MELT|SNOW|CPRCP|CECAN|CEDIR|CETRAN)|(SFC|UD)RUNOFF",
+    analysed="SOIL_T|SMC|T[GV]|CAN(LIQ|ICE)|LAI",
+    together={
+        "SH2O": "SMC",
+        "LFMASS": "LAI",
+        "W[AT]": "ZWT",
+        "SNOWH|ISNOW": "SNEQVO?|SNOW_T|ZSNSO|SNICE|SNLIQ",
     },
-    together=("SMC|SH2O", _SNOW),
+    counts="ISNOW",
     needs={"XLAT": "Noah-MP's positions and soil depths need grid='wrfinput_d01.nc'."},
 )

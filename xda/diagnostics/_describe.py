@@ -20,9 +20,9 @@ from xda.geometry._ground import orography_name
 from xda.geometry._horizontal import counts_no_places
 from xda.geometry._layout import Field, field_of, without_constants
 from xda.geometry._masks import land_mask, thickness_name
-from xda.geometry._names import LEFT_ALONE, MISSING_GRID, OFFSET
+from xda.geometry._names import LEFT_ALONE, MISSING_GRID, OFFSET, WHOLE_COLUMN
 from xda.geometry._roles import member_dimension
-from xda.geometry._rules import AnalysisRules, holds_integers
+from xda.geometry._rules import AnalysisRules, holds_integers, partners_of
 from xda.geometry._vertical import Vertical
 from xda.quantities._decoding import is_declared_category, missing_value_rules
 from xda.quantities._units import units_of
@@ -115,7 +115,7 @@ def _reason_left_alone(variable: xr.Variable) -> str | None:
 
 
 def _stated_by_convention(discovery: Discovery, state: xr.Dataset, names: list[Hashable]) -> Lines:
-    """List the standard names that a convention gave some variables, and their natural bounds."""
+    """List the standard names that a convention gave some variables, their partners and bounds."""
     meanings, bounded = [], dict[str, list[Hashable]]()
     for name in names:
         attrs = discovery.variables[name].attrs
@@ -123,11 +123,17 @@ def _stated_by_convention(discovery: Discovery, state: xr.Dataset, names: list[H
             offset = f" minus {attrs[OFFSET]:g}" if OFFSET in attrs else ""
             meanings.append(f"{name} is {attrs.get('standard_name', 'unnamed')}{offset}")
         with suppress(ValueError):  # it is shown as the variable's problem
-            if bounds := AnalysisRules.of(name, discovery.variables[name]).bounds:
+            if bounds := AnalysisRules.of(discovery, name).bounds:
                 low, high = bounds
                 limits = f"at least {low:g}" if high == np.inf else f"from {low:g} to {high:g}"
                 bounded.setdefault(limits, []).append(name)
     lines = [("meaning", "; ".join(meanings))] * bool(meanings)
+    groups = (
+        frozenset([name, *partners])
+        for name in names
+        if (partners := partners_of(discovery.variables[name]))
+    )
+    lines += [("together", _joined(sorted(map(str, group)))) for group in dict.fromkeys(groups)]
     return (*lines, *(("bounds", f"{_joined(own)}: {limits}") for limits, own in bounded.items()))
 
 
@@ -200,6 +206,8 @@ def _inferred(discovery: Discovery, field: Field) -> list[tuple[str, str]]:
         )
     if (thickness := thickness_name(discovery, field.name)) is not None:
         lines.append(("layers", f"empty where {thickness} is 2 mm or less"))
+    if WHOLE_COLUMN in discovery.variables[field.name].attrs:
+        lines.append(("layers", "their sum follows the surface, so not localized in the vertical"))
     if field.quantity.period:
         lines.append(("quantity", "a direction, which goes round the circle"))
     elif field.quantity.is_difference:
@@ -244,6 +252,8 @@ def _grid(grid: Grid) -> Lines:
         return (("grid", f"{text}; to localize, name them with ds.da.identify"),)
     if (holes := grid.holes()) is not None:
         text += f"; {holes.sum()} points without a position"
+    if grid.space.true_up_to < 90:
+        text += f"; only nominal north of {grid.space.true_up_to:g}, which needs grid="
     extents = []
     for c, values in zip(grid.coordinates, grid.position(np.arange(grid.size)), strict=True):
         units = "" if grid.space.geographic or not c.units else f" {c.units}"

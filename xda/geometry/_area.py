@@ -7,13 +7,13 @@ from collections.abc import Collection, Hashable
 import numpy as np
 import xarray as xr
 
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.geometry._axes import without_seam
 from xda.geometry._catalogue import HORIZONTAL
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._mesh import Pair, Unstructured
-from xda.geometry._names import BY_NAME, FROM_NAME, reference
+from xda.geometry._names import reference
 from xda.geometry._space import on_sphere
 
 
@@ -37,28 +37,21 @@ def cell_areas(discovery: Discovery, name: Hashable, over: Collection[Hashable])
         return math.prod((xr.Variable((dim,), widths) for dim, widths in axes.items()), start=alike)
     if (areas := _curvilinear(pair)) is not None:
         return areas
-    names = [label for label, _ in pair.values()]
-    problem = (
-        f'weights="area" cannot tell the cell areas of {name!r} from {listed(names)}. Give '
-        "weights= a DataArray of cell areas, or weights=None to count all points alike."
+    grid = discovery.grids.of(name)
+    if isinstance(grid, Unstructured) and grid.has_connectivity:
+        return xr.Variable(grid.dims, grid.areas().reshape(grid.shape))
+    raise ValueError(
+        f'weights="area" cannot tell the cell areas of {name!r} from '
+        f"{listed(label for label, _ in pair.values())}. Give weights= a DataArray of cell areas, "
+        "or weights=None to count all points alike."
     )
-    # Where only a model's names or a mesh give the positions, the cells may well be alike.
-    if any(coordinate.attrs.get(FROM_NAME) != BY_NAME for _, coordinate in own.values()):
-        raise ValueError(problem)
-    warn(f"All points count alike, because {problem}")
-    return alike
 
 
 def point_areas(discovery: Discovery, name: Hashable, grid: Grid) -> np.ndarray:
     """Return the area around each point of a variable's grid, up to a factor."""
     is_stated = "area:" in reference(discovery.variables[name], "cell_measures")
     if isinstance(grid, Unstructured) and not is_stated:
-        # Each corner gets an equal share of its cell.
-        cells, xyz = grid.cells(), grid.points(np.arange(grid.size))
-        diagonals = xyz[cells[:, 2]] - xyz[cells[:, 0]], xyz[cells[:, 3]] - xyz[cells[:, 1]]
-        is_own = cells != np.roll(cells, 1, axis=1)
-        shares = np.linalg.norm(np.cross(*diagonals), axis=1) / is_own.sum(axis=1)
-        return np.bincount(cells.ravel(), (shares[:, None] * is_own).ravel(), grid.size)
+        return grid.areas()
     areas = cell_areas(discovery, name, grid.dims).to_base_variable()
     areas = areas.isel({dim: 0 for dim in areas.dims if dim not in grid.dims})
     sizes = dict(zip(grid.dims, grid.shape, strict=True))

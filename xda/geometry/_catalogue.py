@@ -111,7 +111,8 @@ class Catalogue:
         elif role == "vertical":
             physical = Coordinate.of(name, variable, role).kind != "level"
             declared = "axis" in variable.attrs
-            profile = len(own) == 1 and "positive" in variable.attrs
+            is_surface = "sea_surface" in str(variable.attrs.get("standard_name"))
+            profile = len(own) == 1 and "positive" in variable.attrs and not is_surface
             plausible = is_parametric(variable) or (
                 physical and bool(own) and (beside_members or declared or profile)
             )

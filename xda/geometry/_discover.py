@@ -9,7 +9,7 @@ from xda.geometry._axes import Axis, Coordinate
 from xda.geometry._catalogue import Catalogue
 from xda.geometry._grid import Grid
 from xda.geometry._horizontal import Grids
-from xda.geometry._names import LAST_RESORT, applies_to, reference
+from xda.geometry._names import LAST_RESORT, WHOLE_COLUMN, applies_to, reference
 from xda.geometry._rules import integer_meaning
 from xda.geometry._thickness import levels_from_thicknesses
 from xda.geometry._time import Clock, decoded
@@ -64,6 +64,8 @@ class Discovery(Catalogue):
     def verticals(self, name: Hashable, outside: tuple[Hashable, ...]) -> list[Vertical]:
         """Return a variable's vertical coordinates, given its dimensions of place and time."""
         variable = self.variables[name]
+        if WHOLE_COLUMN in variable.attrs:
+            return []
         key = (
             variable.dims,
             outside,

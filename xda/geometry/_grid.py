@@ -25,6 +25,9 @@ class Grid(ABC):
     coordinates: tuple[Coordinate, ...]
     space: Space | None  # None if distances are unknown
     scales: tuple[float, float] = (1.0, 1.0)  # from the coordinates' units to the space's
+    #: The dimension along x, if a coordinate says so, and whether x decreases along it.
+    x_axis: tuple[Hashable, bool] | None = None
+    is_skewed: bool = False  # whether its axes are not at right angles, as on a cubed sphere
 
     @abstractmethod
     def position(self, index: np.ndarray) -> Sequence[np.ndarray]:
@@ -163,6 +166,8 @@ class Rectilinear(Grid):
 
     def locate(self, position: Sequence[np.ndarray]) -> Interpolation:
         """Interpolate along each axis."""
+        if self.space and self.space.true_up_to < 90:
+            self.space.check_true(self.embed(position))
         slots = self._product(position)
         global_rows = self.space == SPHERE and not self.lacks and self.axes[1].closed
         if global_rows and len(self.axes[0].values) > 1:

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import NDArray
 
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.geometry._axes import Coordinate, Interpolation
 from xda.geometry._grid import Grid, ObservedValues, Rectilinear
 from xda.geometry._space import SPHERE
@@ -116,12 +116,10 @@ def _reference_system(
         if definitions := [str(attrs[key]) for key in _DEFINITIONS if key in attrs]:
             return _from_cf(json.dumps({"crs_wkt": definitions[0]}))
         try:
-            crs, absent = _from_parameters(attrs, plane)
+            return _from_parameters(attrs, plane)
         except (pyproj.exceptions.CRSError, KeyError, ValueError):
             if not strings:
                 raise
-            return pyproj.CRS(strings[0])
-        if absent and strings:
             return pyproj.CRS(strings[0])
     except (pyproj.exceptions.CRSError, KeyError, ValueError) as error:
         problem = f"it lacks {error}" if isinstance(error, KeyError) else error
@@ -129,15 +127,10 @@ def _reference_system(
             f"The grid mapping {name!r} cannot be read ({problem}). Correct its attributes, or "
             f"work in x and y with ds.drop_vars({name!r})."
         ) from None
-    if absent:
-        warn(f"The grid mapping {name!r} lacks {listed(absent)}, so 0 is taken. State the value.")
-    return crs
 
 
-def _from_parameters(
-    attrs: Attributes, plane: Sequence[Coordinate]
-) -> tuple["pyproj.CRS", list[str]]:
-    """Return the reference system, and the parameters of its origin that are not stated."""
+def _from_parameters(attrs: Attributes, plane: Sequence[Coordinate]) -> "pyproj.CRS":
+    """Return the reference system that the parameters of CF describe."""
     text = {str(k): v.strip() for k, v in attrs.items() if isinstance(v, str) and k not in _NUMERIC}
     numbers = {key: _parameter(key, attrs[key]) for key in _NUMERIC if key in attrs}
     kind = text.get("grid_mapping_name", "")
@@ -145,6 +138,8 @@ def _from_parameters(
     if kind in _READS:
         _complete_origin(kind, numbers)
         _complete_scale(kind, numbers)
+        if absent := [key for key in _READS[kind] if key not in (*numbers, *_SCALES)]:
+            raise ValueError(f"it lacks {listed(absent)}")
     for key, coordinate in zip(_FALSE_ORIGIN, plane, strict=True):
         if key in numbers:  # CF gives these in the coordinates' units, and pyproj in metres
             numbers[key] = [numbers[key][0] * (_metres(coordinate, attrs) or 1.0)]
@@ -154,7 +149,7 @@ def _from_parameters(
         # To pyproj the name of a datum counts for more than the numbers beside it.
         text.pop("horizontal_datum_name", None)
         crs = _from_cf(json.dumps(text | single, sort_keys=True))
-    return crs, [key for key in _READS.get(kind, ()) if key not in (*numbers, *_SCALES)]
+    return crs
 
 
 def _parameter(key: str, attribute: object) -> list[float]:

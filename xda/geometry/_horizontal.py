@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,7 +13,16 @@ from xda.geometry._catalogue import HORIZONTAL, Catalogue, is_constant
 from xda.geometry._grid import Grid, Rectilinear
 from xda.geometry._grid_mapping import Projected
 from xda.geometry._mesh import Curvilinear, Pair
-from xda.geometry._names import ADDED, FROM_NAME, MARKED, reference, usual_role
+from xda.geometry._names import (
+    ADDED,
+    FROM_NAME,
+    MARKED,
+    SKEWED,
+    TRUE_UP_TO,
+    reference,
+    role_of,
+    usual_role,
+)
 from xda.geometry._topology import centres, unstructured
 from xda.quantities._units import units_of
 
@@ -124,10 +134,21 @@ class Grids:
                 ADDED in v.attrs and not any(dim in self._variables for dim in v.dims)
                 for _, v in pair.values()
             )
-            return Rectilinear(axes, order, self._are_positions(pair), counted=is_added)
-        if len(set(dims)) == 2:
-            return Curvilinear(pair, order)
-        return unstructured(pair, order, self._variables, self._catalogue.member)
+            grid: Grid = Rectilinear(axes, order, self._are_positions(pair), counted=is_added)
+        elif len(set(dims)) == 2:
+            grid = Curvilinear(pair, order)
+        else:
+            grid = unstructured(pair, order, self._variables, self._catalogue.member)
+        attrs = pair["latitude"][1].attrs if "latitude" in pair else {}
+        if grid.space and TRUE_UP_TO in attrs:
+            grid.space = replace(grid.space, true_up_to=attrs[TRUE_UP_TO])
+        grid.is_skewed = len(grid.dims) > 2 or SKEWED in attrs
+        for dim in grid.dims:
+            if (axis := self._variables.get(dim)) is not None and role_of(dim, axis.attrs)[
+                0
+            ] == "x":
+                grid.x_axis = dim, bool(axis.values[-1] < axis.values[0])
+        return grid
 
     def _choose(self, name: Hashable) -> Pair:
         """Choose coordinates: marked ones first, then varying ones, then geographic ones."""

@@ -29,6 +29,7 @@ from xda.quantities._decoding import without_range
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
+MOST_PARAMETERS = 100  # along a dimension whose name does not say what it counts
 _LARGEST_TABLE = 10_000  # entries; a larger variable is taken for state without being read
 
 
@@ -284,14 +285,15 @@ def without_constants(discovery: Discovery, names: list[Hashable]) -> list[Hasha
     grids = {name: discovery.grids.of(name) for name in names}
     if discovery.member is None or not any(grid.space for grid in grids.values()):
         return names
-    unplaced = [name for name, grid in grids.items() if grid.dims and not grid.space]
-    tables = {
-        name
-        for name in unplaced
-        if discovery.variables[name].attrs.get(LEFT_ALONE)
-        or (grids[name].size <= _LARGEST_TABLE and discovery.is_shared(name))
-    }
-    return [name for name in names if name not in tables]
+
+    def is_table(name: Hashable, size: int) -> bool:
+        if size > MOST_PARAMETERS and discovery.variables[name].attrs.get(LEFT_ALONE):
+            return True
+        return size <= _LARGEST_TABLE and discovery.is_shared(name)
+
+    return [
+        n for n, grid in grids.items() if grid.space or not grid.dims or not is_table(n, grid.size)
+    ]
 
 
 def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, list[Vertical]]:
@@ -327,7 +329,7 @@ def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, 
         level_dim,
         periods,
         offset,
-        AnalysisRules.of(name, variable),
+        AnalysisRules.of(discovery, name),
         integers,
     ), verticals
 
@@ -393,4 +395,5 @@ def _one_space(fields: Mapping[Hashable, Field]) -> Space | None:
             "periods, so there is no distance between them. Leave one out: "
             f"ds.drop_vars({second!r})."
         )
-    return next(iter(spaces), None)
+    found = (f.grid.space for f in fields.values() if f.grid.space)
+    return min(found, key=lambda space: space.true_up_to, default=None)

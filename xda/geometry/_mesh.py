@@ -141,7 +141,18 @@ class Unstructured(Mesh):
     ) -> None:
         super().__init__(pair, order)
         self._faces, self._outline = faces, nodes
-        self.kind = "unstructured" if faces is None else "unstructured, with connectivity"
+        self.has_connectivity = faces is not None
+        self.kind = "unstructured, with connectivity" if self.has_connectivity else "unstructured"
+
+    def areas(self) -> np.ndarray:
+        """Return the area of each face, or else each point's equal share of the cells around it."""
+        if self._outline and self._faces is not None:
+            closed = np.where(self._faces >= 0, self._faces, self._faces[:, :1])
+            return _polygon_areas(self._outline.points(closed.ravel()).reshape(*closed.shape, 3))
+        cells = self.cells()
+        is_own = cells != np.roll(cells, 1, axis=1)
+        shares = _polygon_areas(self._nodes.xyz[cells]) / is_own.sum(axis=1)
+        return np.bincount(cells.ravel(), (shares[:, None] * is_own).ravel(), self.size)
 
     def _cells(self) -> np.ndarray:
         xyz, geographic = self._nodes.xyz, self.space.geographic
@@ -166,6 +177,14 @@ class Unstructured(Mesh):
             point, near = _coinciding(self._nodes.xyz[known], xyz[left], self._slack()[1])
             slots.index[left, 0], slots.weight[left, 0] = known[point], near
         return slots
+
+
+def _polygon_areas(corners: np.ndarray) -> np.ndarray:
+    """Return the areas of polygons whose corners lie on (polygon, corner, 3)."""
+    spokes = corners[:, 1:] - corners[:, :1]
+    return np.asarray(
+        np.linalg.norm(np.cross(spokes[:, :-1], spokes[:, 1:]).sum(axis=1), axis=1) / 2
+    )
 
 
 def _coinciding(

@@ -26,11 +26,17 @@ LEFT_ALONE = "xda_left_alone"
 BOUNDS = "xda_bounds"
 #: The attribute that lists the variables in which a model stores the same quantity again.
 GOES_WITH = "xda_goes_with"
+#: The attribute of layers whose sum follows the surface, and which so have no vertical position.
+WHOLE_COLUMN = "xda_whole_column"
+#: The attribute of an axis of latitudes that gives the true positions only up to some latitude.
+TRUE_UP_TO = "xda_true_up_to"
+#: The attribute of the latitudes of a grid whose axes are not at right angles.
+SKEWED = "xda_skewed"
 #: The attribute with what a model subtracted from a quantity before it stored it.
 OFFSET = "xda_offset"
 #: The attribute of an axis, such as a model's time levels, with the value that is read by default.
 READ_AT = "xda_read_at"
-#: The global attribute in which a convention says which grid file a Dataset lacks.
+#: The attribute, of a Dataset or of an angle, that says how to give what is missing of the grid.
 MISSING_GRID = "xda_missing_grid"
 
 #: Usual names, in lower case, of the vertical coordinates of each kind.

@@ -1,20 +1,19 @@
 """The directions of a grid's x and y axes, which turn its vectors to the east and the north."""
 
 import re
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from xda._arrays import computed
-from xda._messages import warn
 from xda.geometry._axes import Interpolation
 from xda.geometry._cells import read_cells
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid, ObservedValues, Rectilinear
 from xda.geometry._grid_mapping import Projected
-from xda.geometry._names import role_of
+from xda.geometry._names import MISSING_GRID
 from xda.geometry._space import EARTH_RADIUS, on_sphere
 from xda.quantities._units import conversion, units_of
 
@@ -59,27 +58,23 @@ def stored_angles(discovery: Discovery) -> tuple[StoredAngle, ...]:
 
 
 def axis_angles(
-    grid: Grid,
-    columns: ObservedValues,
-    stored: Sequence[StoredAngle],
-    variables: Mapping[Hashable, xr.Variable],
+    grid: Grid, columns: ObservedValues, stored: Sequence[StoredAngle]
 ) -> AxisAngles | None:
     """Return the directions of a grid's axes at some observations; None if x points east.
 
     A stored angle comes first, then a grid mapping, then the positions of the grid's own points.
-    ``variables`` are the Dataset's, whose coordinates may tell which dimension is x.
     """
     position = _position(grid, columns)
-    if position is not None and len(grid.dims) > 2:
+    if position is not None and grid.is_skewed:
         # The axes of a cubed sphere are not at right angles, so one angle does not describe them.
-        return _from_points(grid, position, variables)
+        return _from_points(grid, position)
     if not stored:
-        return None if position is None else _from_grid(grid, position, variables)
+        return None if position is None else _from_grid(grid, position)
     angle = next((angle for angle in stored if angle.grid is grid), stored[0])
     x = _from_variable(angle, columns)
     if position is not None and np.isnan(x).any():
         # Staggered points reach half a cell beyond the points that have an angle.
-        own = _from_grid(grid, position, variables)
+        own = _from_grid(grid, position)
         x = x if own is None else np.where(np.isnan(x), own.x, x)
     return AxisAngles(x, None, f"the angle {angle.name}")
 
@@ -92,6 +87,8 @@ def _position(grid: Grid, columns: ObservedValues) -> list[np.ndarray] | None:
 
 
 def _from_variable(angle: StoredAngle, columns: ObservedValues) -> np.ndarray:
+    if MISSING_GRID in angle.values.attrs:
+        raise ValueError(angle.values.attrs[MISSING_GRID])
     units, grid = units_of(angle.values), angle.grid
     if not units or (linear := conversion(units, "radian")) is None:
         raise ValueError(
@@ -112,28 +109,24 @@ def _from_variable(angle: StoredAngle, columns: ObservedValues) -> np.ndarray:
     return _interpolated(grid, position, corners, np.cos(radians) * east + np.sin(radians) * north)
 
 
-def _from_grid(
-    grid: Grid, position: list[np.ndarray], variables: Mapping[Hashable, xr.Variable]
-) -> AxisAngles | None:
+def _from_grid(grid: Grid, position: list[np.ndarray]) -> AxisAngles | None:
     if isinstance(grid, Projected):
         behind, ahead = (on_sphere(*end) for end in grid.along_x(position))
         return AxisAngles(_angle(grid, position, ahead - behind), None, "the grid mapping")
     if isinstance(grid, Rectilinear):
         return None
     if len(grid.dims) > 1:
-        return _from_points(grid, position, variables)
+        return _from_points(grid, position)
     if grid.space and grid.space.geographic:
-        warn(
-            f"The points along {grid.dims[0]!r} have no x axis, so vector components along x and y "
-            "are taken as eastward and northward. If they are, give them those standard names. "
-            f"Otherwise add a variable with the standard_name {_ANGLE!r}."
+        raise ValueError(
+            f"The points along {grid.dims[0]!r} have no x axis, so components along x and y cannot "
+            "be turned to the east and the north. If they point that way already, give them those "
+            f"standard names. Otherwise add a variable with the standard_name {_ANGLE!r}."
         )
     return None
 
 
-def _from_points(
-    grid: Grid, position: list[np.ndarray], variables: Mapping[Hashable, xr.Variable]
-) -> AxisAngles:
+def _from_points(grid: Grid, position: list[np.ndarray]) -> AxisAngles:
     """Measure the directions in which the grid's rows and columns run."""
     corners = grid.locate(position)
     index, last = corners.index.ravel(), len(grid.dims) - 1
@@ -142,16 +135,13 @@ def _from_points(
         for axis in (last, last - 1)
     )
     source = "the positions of the grid's points"
-    for dim, angle in ((grid.dims[-1], rows), (grid.dims[-2], columns)):
-        along = variables.get(dim)
-        is_x = along is not None and role_of(dim, along.attrs)[0] == "x"
-        if along is not None and is_x and last == 1:
-            descends = along.size > 1 and along.values[-1] < along.values[0]
-            return AxisAngles(angle + np.pi * descends, None, source)
-    if _ALONG_X.fullmatch(str(grid.dims[-2])):
+    dim, descends = grid.x_axis or (None, False)
+    if dim == grid.dims[-2] or (dim is None and _ALONG_X.fullmatch(str(grid.dims[-2]))):
         rows, columns = columns, rows
-    if last > 1:
+    if grid.is_skewed:
         return AxisAngles(rows, columns, source)
+    if dim is not None:
+        return AxisAngles(rows + np.pi * descends, None, source)
     if (np.sin(columns - rows) < 0).any():
         raise ValueError(
             f"It is not clear which way x points on the grid {grid.dims}: it was transposed, or "

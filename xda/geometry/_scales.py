@@ -1,17 +1,16 @@
 """The typical distances of a state, from a bounded sample of its points."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from xda.geometry._grid import Grid
 from xda.geometry._horizontal import counts_no_places
-from xda.geometry._layout import Field, Layout
+from xda.geometry._layout import MOST_PARAMETERS, Field, Layout
 from xda.geometry._names import role_of
 from xda.geometry._space import on_scale
-
-_MOST_PARAMETERS = 100  # along a dimension whose name does not say what it counts
 
 
 class Scales(NamedTuple):
@@ -42,6 +41,7 @@ def horizontal_scales(layout: Layout) -> Scales | None:
     if len(xyz) < 2:
         return None
     probes = xyz[np.linspace(0, len(xyz) - 1, 9).astype(int)]
+    space = replace(space, true_up_to=90.0)  # nominal positions will do for a typical distance
     distance = space.neighbours(space.tree(probes), xyz, np.inf).weight.reshape(len(xyz), -1)
     if not distance.any():
         return None
@@ -101,7 +101,7 @@ def unplaced_fields(layout: Layout) -> list[Field]:
         dims = field.grid.dims
         if layout.space is None:
             return bool(dims) or any(role_of(dim, {})[0] == "longitude" for dim in field.layers)
-        most = (max if len(dims) == 1 else min)(_MOST_PARAMETERS, largest / 2)
+        most = (max if len(dims) == 1 else min)(MOST_PARAMETERS, largest / 2)
         return bool(dims) and field.grid.size > most and not any(map(counts_no_places, dims))
 
     return [field for field in layout.fields.values() if not field.grid.space and is_field(field)]

@@ -1,7 +1,7 @@
 """Positions on the sphere or on a plane, and the distances between them."""
 
 import enum
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -76,6 +76,18 @@ class Space:
     geographic: bool
     unit: str | None = None
     period: tuple[float, float] = (np.inf, np.inf)
+    #: The latitude north of which the grid's positions are only nominal.
+    true_up_to: float = field(default=90.0, compare=False)
+
+    def check_true(self, xyz: np.ndarray) -> None:
+        """Refuse points that lie where the grid's positions are only nominal."""
+        if (xyz[:, 2] > EARTH_RADIUS * np.sin(np.radians(self.true_up_to))).any():
+            raise ValueError(
+                f"An observation, or the localization around it, reaches north of latitude "
+                f"{self.true_up_to:g}, where the axes of a tripolar grid are only nominal. Give "
+                "open_ensemble the file with the true positions as grid=. If the axes are true, "
+                "mark them with ds.da.identify(latitude=)."
+            )
 
     def embed(self, *position: np.ndarray) -> np.ndarray:
         """Turn (latitude, longitude), (latitude,), (x,) or (x, y) into points on (point, 3)."""
@@ -108,6 +120,8 @@ class Space:
         With ``first``, the points are the tree's own from that one on, linked to earlier ones only.
         """
         links = search(tree, xyz, self._chord(reach), first)
+        if self.true_up_to < 90:
+            self.check_true(xyz[np.diff(links.start) > 0])
         if self.geographic:
             arc_from_chord(links.weight, EARTH_RADIUS)
             if is_zonal(xyz).any() or is_zonal(tree.points[tree.nowhere]).any():

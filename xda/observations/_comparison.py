@@ -82,7 +82,7 @@ class StateAtObservations(NamedTuple):
             values = self.observations.position(coordinate)
             return None if values is None else values[rows]
 
-        return axis_angles(field.grid, columns, self.layout.angles, self.state.variables)
+        return axis_angles(field.grid, columns, self.layout.angles)
 
     def air_pressure(self, rows: Rows) -> Values | None:
         """Return the pressure that some observations state, in Pa."""

@@ -10,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda._messages import listed
+from xda.conventions._nemo import WHOLE_SIZE, subdomain_axes
 from xda.conventions._roms import restart_record
 from xda.geometry._names import referenced, role_of
 from xda.io.ensemble import _members
@@ -55,6 +56,8 @@ def of_file(path: Path, ds: xr.Dataset) -> Assembled:
     """Take the state in one file: all of it, or the record from which the model will restart."""
     record = restart_record(ds)
     state = ds.isel({dim: slice(i, i + 1) for dim, i in record.items()}) if record else ds
+    if axes := subdomain_axes(ds):
+        state = state.assign_coords(axes)
     return Assembled(state, (Piece(path, ds, {}, {dim: -i for dim, i in record.items()}),))
 
 
@@ -89,9 +92,11 @@ def _fields(ds: xr.Dataset) -> frozenset[Hashable]:
     return frozenset(ds.data_vars) - _members.grid_variables(ds)
 
 
-def without_tile_number(name: str) -> str:
-    """Return the part of a file's name that all tiles have in common."""
-    return _TILE_NAME.sub("", name)
+def shared_name(file: Assembled, tile: re.Pattern[str] = _TILE_NAME) -> Path:
+    """Return a file's path without the number of its tile, or of its processor."""
+    path, ds = file.pieces[0][:2]
+    name = re.sub(r"_\d+(?=\.\w+$)", "", path.name) if subdomain_axes(ds) else path.name
+    return path.with_name(tile.sub("", name))
 
 
 def _are_named_as_tiles(files: Sequence[Assembled]) -> bool:
@@ -119,6 +124,9 @@ def _tiled(tiles: Sequence[Assembled]) -> Assembled:
     for other in tiles[1:]:
         _check_same_times(first, other)
         _check_same_variables(first, other)
+    if subdomain_axes(first.pieces[0].ds) and len(tiles) < first.ds.attrs["DOMAIN_number_total"]:
+        why = f"only {len(tiles)} of {first.ds.attrs['DOMAIN_number_total']} files are there"
+        raise _not_tiles(first, tiles[-1], why, "Give the files of all the processors")
     axes = {dim: _whole_axis(dim, tiles) for dim in _split_axes(tiles)}
     starts = [
         {dim: int(np.argmax(axis == tile.ds[dim].values[0])) for dim, axis in axes.items()}
@@ -181,6 +189,8 @@ def _whole_axis(dim: Hashable, tiles: Sequence[Assembled]) -> np.ndarray:
     """Return the axis of which each tile has a stretch."""
     stretches = [tile.ds[dim].values for tile in tiles]
     axis = np.unique(np.concatenate(stretches))
+    if whole := tiles[0].ds[dim].attrs.get(WHOLE_SIZE):  # processors of land alone write no file
+        axis = np.union1d(axis, np.arange(1, whole + 1, dtype=axis.dtype))
     if any(stretch[0] > stretch[-1] for stretch in stretches):
         axis = axis[::-1]
     for tile, stretch in zip(tiles, stretches, strict=True):

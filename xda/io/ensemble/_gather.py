@@ -12,7 +12,14 @@ from xda._arrays import Attributes
 from xda._messages import listed
 from xda._version import check_format
 from xda.io.ensemble._absent import check_tiles
-from xda.io.ensemble._assemble import FACE, Assembled, are_one_member, assemble, of_file
+from xda.io.ensemble._assemble import (
+    FACE,
+    Assembled,
+    are_one_member,
+    assemble,
+    of_file,
+    shared_name,
+)
 from xda.io.ensemble._member_files import data_in, engine_of, entries_of, expand, open_file
 from xda.io.ensemble._members import short_names
 from xda.io.write._datasets import PathLike
@@ -104,8 +111,8 @@ def _grouped(
     )
     groups: dict[object, list[Path]] = {}
     for position, (files, is_member) in enumerate(found):
-        folder, name = files[0].parent, FACE.sub("tile", files[0].name)
-        key = position if is_member else folder if by_folder else folder / name
+        name = shared_name(contents[files[0]][0], FACE)
+        key = position if is_member else name.parent if by_folder else name
         groups.setdefault(key, []).extend(files)
     return list(groups.values())
 

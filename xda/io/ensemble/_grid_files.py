@@ -13,7 +13,7 @@ from xda.conventions._common import COMMON
 from xda.conventions._registry import CONVENTION_ATTRIBUTE, convention_named, conventions_of
 from xda.geometry._names import GRID_FILE, is_index, role_of, usual_role
 from xda.io._lazy_reading import fingerprint
-from xda.io.ensemble._assemble import assemble, of_file, without_tile_number
+from xda.io.ensemble._assemble import Assembled, assemble, of_file, shared_name
 from xda.io.ensemble._member_files import find_files, open_file
 from xda.io.ensemble._stack import Stack
 from xda.io.write._datasets import PathLike
@@ -74,16 +74,14 @@ def _parts(
         files = find_files(grid)
     except (FileNotFoundError, TypeError, ValueError) as error:
         raise type(error)(str(error).replace("paths", "grid", 1)) from None
-    kinds: dict[Path, list[Path]] = {}
+    kinds: dict[tuple[Path, int], list[Assembled]] = {}
     for file in files:
-        kinds.setdefault(file.with_name(without_tile_number(file.name)), []).append(file)
+        for number, part in enumerate(open_file(file, {"decode_times": False})):
+            opened.callback(part.close)
+            tile = of_file(file, _static(part))
+            kinds.setdefault((shared_name(tile), number), []).append(tile)
     for tiles in kinds.values():
-        each = [open_file(file, {"decode_times": False}) for file in tiles]
-        for parts in zip(*each, strict=True):
-            for part in parts:
-                opened.callback(part.close)
-            static = [of_file(f, _static(part)) for f, part in zip(tiles, parts, strict=True)]
-            yield tiles, assemble(static).ds
+        yield [tile.pieces[0].path for tile in tiles], assemble(tiles).ds
 
 
 def _static(ds: xr.Dataset) -> xr.Dataset:

@@ -16,6 +16,9 @@ from xda._cluster import in_threads
 from xda._messages import listed
 from xda._progress import check_progress, compute
 from xda._version import VERSION
+from xda.conventions._cf_terms import partner_names
+from xda.conventions._registry import conventions_of
+from xda.geometry._names import GOES_WITH
 from xda.geometry._time import holds_dates
 from xda.io._lazy_reading import NETCDF_LOCK, Stamp, reading
 from xda.io._netcdf3 import RECORD_COUNT, check_length
@@ -89,6 +92,8 @@ class RestartJob:
     restarts: list[Restart]
     targets: list[Path]
     group: str
+    #: The variables of the files that must change together with each.
+    partners: Mapping[str, list[str]]
 
     @classmethod
     def of(
@@ -108,8 +113,10 @@ class RestartJob:
         is_dated = any(holds_dates(variable) for variable in ds.variables.values())
         options = {"group": group or None, "decode_times": is_dated, "decode_timedelta": False}
         with ExitStack() as opened:
-            restarts = place(ds, gather(found, options, opened, apart=True))
-        return cls(ds, restarts, _targets(restarts, path), group)
+            members = gather(found, options, opened, apart=True)
+            restarts, state = place(ds, members), members[0][1].ds
+        together = {k: v for one in conventions_of(state) for k, v in one.together.items()}
+        return cls(ds, restarts, _targets(restarts, path), group, partner_names(state, together))
 
     def with_values(self, analysis: xr.Dataset) -> "RestartJob":
         """Return the job for the analysis of a prior, if this one was made for the prior."""
@@ -152,9 +159,21 @@ class RestartJob:
             yield work, answers
         assert len(answers) == len(work), "the copies have not been written"
         changes = changes.union(*(batch for answer in answers for batch in answer))
+        self._check_partners({name for _, name in changes})
         self._finish(writer.drafts, changes, assimilated)
         for source in sources:
             source.check()
+
+    def _check_partners(self, changed: set[Hashable]) -> None:
+        """Refuse to change a variable whose partners are in the files, and not in the analysis."""
+        for name, partners in self.partners.items():
+            absent = [other for other in partners if other not in self.ds.data_vars]
+            if absent and name in changed and GOES_WITH not in self.ds.variables[name].attrs:
+                raise ValueError(
+                    f"The analysis changes {name!r} and lacks {listed(absent)}, which the model "
+                    "needs to agree with it. Analyse the whole Dataset, and choose with update=. "
+                    f"If you make them agree yourself, set ds[{name!r}].attrs[{GOES_WITH!r}] = ''."
+                )
 
     def _finish(self, drafts: Drafts, changes: set[Change], assimilated: Sequence[str]) -> None:
         """Bring the headers of the files up to date."""
