@@ -72,11 +72,11 @@ def test_staggered_points_without_coordinates_have_areas():
     assert abs(spread(bare)["u"] / spread(bare, weights=None)["u"] - 1) > 1e-5
 
 
-def test_mpas_cells_are_weighed_by_their_areas_or_else_with_a_warning():
+def test_mpas_cells_are_weighed_by_their_areas_or_else_refused():
     places = {"latCell": ("nCells", [0.0, 0.1, 0.2]), "lonCell": ("nCells", [0.0, 0.2, 0.1])}
     ds = xr.Dataset({"t": (("member", "nCells"), [[0.0, 0, 0], [2, 0, 0]]), **places})
-    with pytest.warns(UserWarning, match="All points count alike"):
-        assert_allclose(xda.diagnostics.spread(ds)["t"] ** 2, 2 / 3)
+    with pytest.raises(ValueError, match="weights=None"):
+        xda.diagnostics.spread(ds)
     assert_allclose(xda.diagnostics.spread(ds.assign(areaCell=("nCells", [2.0, 1, 1])))["t"], 1)
 
 

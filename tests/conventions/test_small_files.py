@@ -229,8 +229,6 @@ def test_a_nemo_restart_has_every_grid_on_the_positions_of_t_points(tmp_path):
     assert np.isnan(read(ds, "tn", longitude=31, latitude=12, depth=35))
     differing = restarted(tmp_path, ds, "restart.nc", "tn", "300 km", longitude=33, **here)
     assert differing == {"tn", "tb", "un"}
-    with pytest.warns(UserWarning, match="update= has 'tn' and not 'tb'"):
-        ds.da.letkf(observation("tn", 18, longitude=33, **here), localization="300 km", update="tn")
 
 
 def test_a_mom5_restart_takes_positions_depths_and_masks_from_its_grid(tmp_path):
@@ -284,7 +282,7 @@ def test_mitgcm_tells_degrees_from_metres_by_its_grid_file(tmp_path):
     here = {"latitude": 2, "longitude": 1, "depth": 10}
     assert_allclose(read(ds, "Temp", **here), 11)
     assert restarted(tmp_path, ds, "state.t001.nc", "Temp", "300 km", **here) == {"Temp"}
-    assert "tendencies gTnm1" in ds.da.describe()
+    assert "auxiliary  gTnm1" in ds.da.describe()
     dated = observation("Temp", time="2020-01-01", **here)
     with pytest.raises(ValueError, match=r'plain number, 3600.*time_window="all"'):
         ds.da.predict(dated)

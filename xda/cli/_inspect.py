@@ -17,7 +17,7 @@ from xda.cli._inputs import observation_keywords, open_prior, read_observations
 from xda.cli._parser import PRIOR
 from xda.cli._summary import provenance, use_and_fit
 from xda.cli._terminal import CommandError, flag, in_flags, naming_flags, say
-from xda.diagnostics._describe import describe
+from xda.diagnostics._describe import describe, with_units
 from xda.geometry._roles import member_dimension
 from xda.io.ensemble._member_files import engine_of
 from xda.io.formats._registry import BuiltIn, find_reader
@@ -98,7 +98,7 @@ def _covariance(ds: xr.Dataset) -> list[str]:
     for name, variable in ds.data_vars.items():
         sizes = " × ".join(f"{dim} {size}" for dim, size in variable.sizes.items())
         lines.append(
-            f"  {_with_units(name, variable.attrs.get('units'))}: {sizes or _span(variable)}"
+            f"  {with_units(name, variable.attrs.get('units'))}: {sizes or _span(variable)}"
         )
     return lines
 
@@ -132,19 +132,15 @@ def _columns(obs: xr.Dataset) -> list[str]:
         )
         if name != _UNNAMED or (len(units) == 1 and np.isfinite(observations.value).any()):
             lines.append(
-                f"  {_with_units(name, units[code])}: {rows.sum()}, values "
+                f"  {with_units(name, units[code])}: {rows.sum()}, values "
                 f"{_span(observations.value[rows])}, error {_span(observations.error_std[rows])}"
             )
     positions = [name for name in obs.coords if name != "obs" and obs[name].dims in ((), ("obs",))]
     lines.append("Positions:" if positions else "Positions: none")
-    lines += [f"  {_with_units(n, obs[n].attrs.get('units'))}: {_span(obs[n])}" for n in positions]
+    lines += [f"  {with_units(n, obs[n].attrs.get('units'))}: {_span(obs[n])}" for n in positions]
     if others := [n for n in obs.data_vars if n not in ("value", "error_std", "variable", "units")]:
         lines.append(f"Other columns: {listed(others, 40)}")
     return lines
-
-
-def _with_units(name: object, units: object) -> str:
-    return f"{name} [{units}]" if units else str(name)
 
 
 def _span(column: np.ndarray | xr.DataArray) -> str:

@@ -16,6 +16,7 @@ from xda.geometry._names import (
     usual_role,
 )
 from xda.geometry._roles import member_dimension
+from xda.geometry._vertical import ensemble_mean
 
 NOT_NEGATIVE = (0.0, np.inf)
 FRACTION = (0.0, 1.0)
@@ -161,6 +162,17 @@ def add_levels(
     attrs = {"standard_name": standard_name, "units": units, "comment": f"from {source}"}
     name = "_".join(map(str, ["xda", standard_name, *values.dims]))
     ds.coords[name] = xr.Variable(values.dims, values.data, attrs)
+
+
+def add_levels_from_sum(
+    ds: xr.Dataset, standard_name: str, parts: list[str], units: str, factor: float = 1.0
+) -> None:
+    """Add levels from a sum of variables, such as a perturbation and a base state, if all exist."""
+    if set(parts) <= set(ds.variables):
+        # Averaging first saves a copy of the whole ensemble.
+        first, *others = (ensemble_mean(ds.variables[name], member_dimension(ds)) for name in parts)
+        total = sum(others, first.astype(float)) * factor
+        add_levels(ds, standard_name, " and ".join(parts), total, units)
 
 
 def add_positions(

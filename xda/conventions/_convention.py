@@ -6,7 +6,7 @@ from dataclasses import KW_ONLY, dataclass, field
 import xarray as xr
 
 from xda.conventions import _cf_terms as cf
-from xda.geometry._names import BOUNDS, LEFT_ALONE, MISSING_GRID, WHOLE_COLUMN
+from xda.geometry._names import BOUNDS, LEFT_ALONE, MASKED_VALUE, MISSING_GRID, WHOLE_COLUMN
 from xda.geometry._roles import member_dimension
 from xda.geometry._rules import partners_of, with_partners
 
@@ -42,8 +42,7 @@ class Convention:
         - Add the angle from the east to the grid's x axis, with the standard name
           ``angle_of_rotation_from_east_to_x``.
         - Make a variable a coordinate, so that it is neither observed nor analysed.
-        - Set the attributes ``xda_left_alone``, ``xda_bounds``, ``xda_goes_with``, ``xda_offset``
-          and ``xda_layers``, which the manual explains under "Describing another model".
+        - Set the attributes of xda that the manual lists under "Describing another model".
     quantities : mapping
         The standard name and the units of each variable. A key may list several names, of which the
         first that the Dataset has is meant.
@@ -67,6 +66,9 @@ class Convention:
     land_mask, on_land, at_sea : str
         The names of a mask that is 1 on land, of which the first that the Dataset has is used, and
         the patterns of the variables that have values only on land, and only at sea.
+    masked_values : mapping
+        For each pattern, the number that the model stores in masked cells. Without the mask, an
+        observation that reads that number in every member is an error.
     faces, levels : str
         The staggered dimensions, as SGRID's ``face_dimensions`` and ``vertical_dimensions``.
     needs : mapping
@@ -100,6 +102,7 @@ class Convention:
     land_mask: str = ""
     on_land: str = ""
     at_sea: str = ""
+    masked_values: Mapping[str, float] = field(default_factory=dict)
     faces: str = ""
     levels: str = ""
     needs: Mapping[str, str] = field(default_factory=dict)
@@ -110,6 +113,7 @@ def apply_tables(convention: Convention, ds: xr.Dataset) -> None:
     cf.set_roles(ds, convention.roles)
     cf.set_quantities(ds, convention.quantities)
     cf.set_attribute(ds, BOUNDS, convention.bounds)
+    cf.set_attribute(ds, MASKED_VALUE, convention.masked_values)
     cf.set_attribute(ds, WHOLE_COLUMN, {convention.thicknesses: 1})
     cf.set_together(ds, convention.together)
     for name, count in cf.named(ds, convention.counts).items():

@@ -119,4 +119,5 @@ FV3 = Convention(
     land_mask="slmsk",
     on_land="s[tml]c",
     at_sea="[fh]ice",
+    masked_values={"s[ml]c": 1},
 )

@@ -65,6 +65,7 @@ MITGCM = Convention(
     analysed=r"U|V|Temp|S|Eta|[UV]VEL|THETA|SALT|ETAN|pTr\d+",
     together={"EtaH": "Eta"},
     sea_mask="[hH]Fac[CWS]",
+    masked_values={"Temp|S|Eta|THETA|SALT|ETAN": 0},
     faces="X: Xp1 (padding: none) Y: Yp1 (padding: none)",
     levels="Z: Z Zp1: Zp1 Zl: Zl Zu: Zu",
     needs={"[hH]FacC": "MITgcm's land, latitudes and longitudes need grid='grid.t*.nc'."},

@@ -126,6 +126,7 @@ MOM5 = Convention(
     analysed="temp|salt|[uv](_?surf)?|eta_t|sea_level|ss[st]",
     together={"udrho": "u", "vdrho": "v", "eta_(t_bar|u)|(rho_)?dz[tu]": "eta_t"},
     thicknesses="(rho_)?dz[tu]",
+    masked_values={"temp|salt|eta_t": 0},
 )
 MOM6 = Convention(
     "MOM6",
@@ -144,6 +145,7 @@ MOM6 = Convention(
     bounds={"h": (1e-10, np.inf), "[Ss]alt|MEKE|MLD|K[vd]_shear.*": cf.NOT_NEGATIVE},
     analysed="[Tt]emp|[Ss]alt|[uvh]|sfc|ave_ssh|SS[HST]|thetao|[suv]o|[tsz]os",
     sea_mask="wet",
+    masked_values={"Temp|Salt|sfc|ave_ssh": 0},
     together={"sfc|p_bot|ave_ssh": "h", "ubtav": "u", "vbtav": "v"},
     needs={"wet": "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."},
 )

@@ -6,8 +6,6 @@ import xarray as xr
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
 from xda.geometry._names import LAYERS, reference
-from xda.geometry._roles import member_dimension
-from xda.geometry._vertical import ensemble_mean
 from xda.quantities._units import units_of
 
 _PLACES = ("Cell", "Edge", "Vertex")
@@ -60,34 +58,25 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     _set_radians(ds)
     _set_periods(ds)
     _set_areas(ds)
-    (_set_layers if is_ocean else _add_pressure)(ds)
-    for table in cf.named(ds, "cellsOn(Vertex|Edge)").values():
-        table.attrs["start_index"] = 1
+    if is_ocean and "nVertLevels" in ds.sizes:
+        _set_layers(ds)
+    elif "nVertLevels" in ds.sizes:  # a restart holds the pressure in two parts
+        parts = ["pressure"] if "pressure" in ds.variables else ["pressure_p", "pressure_base"]
+        cf.add_levels_from_sum(ds, "air_pressure", parts, "Pa")
+    if cf.named(ds, "cellsOn(Vertex|Edge)"):
+        cf.set_attribute(ds, "start_index", {"cellsOn(Vertex|Edge)": 1})
         cf.add_mesh(ds, **_TRIANGLES)
     return ds
 
 
 def _set_layers(ds: xr.Dataset) -> None:
     """Declare the ocean's layers, and where each column ends."""
-    if "nVertLevels" not in ds.sizes:
-        return
-    if "layerThickness" in ds.variables:
-        ds.variables["layerThickness"].attrs[LAYERS] = "nVertLevels"
+    cf.set_attribute(ds, LAYERS, {"layerThickness": "nVertLevels"})
     if "maxLevelCell" in ds.variables:
         wet = cf.levels_above(ds, cf.fixed(ds, "maxLevelCell"), "nVertLevels")
         if "minLevelCell" in ds.variables:  # under an ice shelf
             wet &= ~cf.levels_above(ds, cf.fixed(ds, "minLevelCell") - 1, "nVertLevels")
         cf.add_mask(ds, "maxLevelCell", wet)
-
-
-def _add_pressure(ds: xr.Dataset) -> None:
-    """Add the pressure of the atmosphere's layers, which a restart file holds in two parts."""
-    for parts in (["pressure"], ["pressure_p", "pressure_base"]):
-        if set(parts) <= set(ds.data_vars) | set(ds.coords) and "nVertLevels" in ds[parts[0]].dims:
-            means = [ensemble_mean(ds.variables[n], member_dimension(ds)) for n in parts]
-            total, units = sum(means[1:], means[0]), units_of(ds[parts[0]]) or "Pa"
-            cf.add_levels(ds, "air_pressure", " and ".join(parts), total, units)
-            return
 
 
 def _set_radians(ds: xr.Dataset) -> None:
@@ -151,6 +140,7 @@ MPAS = Convention(
     land_mask="landmask xland",
     on_land="tslb|smois|sh2o",
     at_sea="sst",
+    masked_values={"smois|sh2o": 1},
     levels="nVertLevels: nVertLevelsP1 (padding: none)",
     needs={"(lat|x)(Cell|Edge|Vertex)": "MPAS's positions need its mesh, or a restart, as grid=."},
 )

@@ -15,6 +15,11 @@ WHOLE_SIZE = "xda_whole_size"
 
 _ROLES = {"latitude": "gphi[tuvf]", "longitude": "glam[tuvf]"}
 _OWN_NAMES = "|".join(["nav_lat|nav_lon|nav_lev", *_ROLES.values()])
+#: The temperature, the salinity and the sea level, in restarts and in the usual output.
+_SCALARS = (
+    "([ts]|ssh)[nb]|[ts]oce|(big)?thetao|so|[tsz]os|ss[hst]|"
+    "vo(temper|saline)|so(ssheig|sstsst|saline)"
+)
 _THICKNESSES = "(fs)?e3t_[nb]"
 _LEVELS = "depth[tuvw]|nav_lev|z"
 #: The variables that lie on U and V points, where a file does not say so.
@@ -155,11 +160,7 @@ NEMO = Convention(
         _THICKNESSES: cf.THICKNESS,
         "a_i|siconc": cf.FRACTION,
     },
-    analysed=(
-        "([tsuv]|ssh)[nb]|[uv]_ice|"
-        "[tsuv]oce|(big)?thetao|[suv]o|[tszuv]os|ss[hst]|si(conc|thic|volu)|"
-        "vo(temper|saline|zocrtx|mecrty)|so(ssheig|sstsst|saline)"
-    ),
+    analysed=f"{_SCALARS}|[uv]([nb]|oce|os?|_ice)|vo(zocrtx|mecrty)|si(conc|thic|volu)",
     # The leapfrog scheme steps from the time level before, and would undo an increment to one.
     together={
         "tb": "tn",
@@ -171,5 +172,6 @@ NEMO = Convention(
         r"(v|e)_[is](_l\d+)?|sv_i|oa_i": "a_i",
     },
     thicknesses=_THICKNESSES,
+    masked_values={_SCALARS: 0},
     needs={"tmask": "NEMO's land and positions need grid='mesh_mask.nc'."},
 )

@@ -130,6 +130,7 @@ ROMS = Convention(
     },
     analysed="zeta|[uv]bar|(u|v|temp|salt)(_sur)?|u_eastward|v_northward",
     together={"ubar": "u", "vbar": "v", "u_eastward|v_northward": "[uv]"},
+    masked_values={"zeta|(temp|salt)(_sur)?": 0},
     # U point i lies between rho points i and i + 1, and V point j between rho points j and j + 1.
     faces="xi_rho: xi_psi (padding: both) xi_v: xi_psi (padding: both) xi_u: xi_psi "
     "eta_rho: eta_psi (padding: both) eta_u: eta_psi (padding: both) eta_v: eta_psi",

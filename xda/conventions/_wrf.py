@@ -6,8 +6,6 @@ import xarray as xr
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
 from xda.geometry._names import OFFSET
-from xda.geometry._roles import member_dimension
-from xda.geometry._vertical import ensemble_mean
 
 _ROLES = {
     "latitude": "xlat_[uvmc]",
@@ -18,12 +16,6 @@ _OWN_NAMES = "|".join(["xlat|xlong|.+_stag", *_ROLES.values()])
 _WATER = "Q(VAPOR|2|N?(CLOUD|RAIN|ICE|SNOW|GRAUP(EL)?|HAIL))"
 _GRAVITY = 9.81  # m s-2, as in WRF
 _REFERENCE_TEMPERATURE = 300.0  # K
-#: WRF stores pressure and geopotential as a perturbation and a base state. For each standard name,
-#: these are the two variables, the factor for their sum, and the units of the result.
-_SUMS = {
-    "air_pressure": ("P", "PB", 1.0, "Pa"),
-    "altitude": ("PH PH_2", "PHB", 1 / _GRAVITY, "m"),
-}
 
 
 def _recognises(ds: xr.Dataset) -> bool:
@@ -35,7 +27,10 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
         cf.set_together(ds, {"THM(_[12])?": "T(_[12])?|QVAPOR"})
     cf.add_angle_from(ds, "SINALPHA", "COSALPHA")
     _set_temperature(ds)
-    _add_levels(ds)
+    if cf.has_name(ds, "bottom_top(_stag)?"):
+        cf.add_levels_from_sum(ds, "air_pressure", ["P", "PB"], "Pa")
+        geopotential = [cf.first_of(ds, "PH") or "PH_2", "PHB"]
+        cf.add_levels_from_sum(ds, "altitude", geopotential, "m", 1 / _GRAVITY)
     _add_plane(ds)
     return _with_soil_depths(ds)
 
@@ -51,19 +46,6 @@ def _set_temperature(ds: xr.Dataset) -> None:
     if is_own and "bottom_top" in variable.dims and OFFSET not in variable.attrs:
         cf.set_quantities(ds, {name: ("air_potential_temperature", "K")})
         variable.attrs[OFFSET] = _REFERENCE_TEMPERATURE
-
-
-def _add_levels(ds: xr.Dataset) -> None:
-    """Compute the pressure and the altitude of the levels, lazily if the Dataset is lazy."""
-    if not {"bottom_top", "bottom_top_stag"} & set(ds.sizes):
-        return
-    member = member_dimension(ds)
-    for standard_name, (names, base, factor, units) in _SUMS.items():
-        if (perturbation := cf.first_of(ds, names)) and base in ds.variables:
-            # Averaging first saves a copy of the whole ensemble.
-            a, b = (ensemble_mean(ds.variables[name], member) for name in (perturbation, base))
-            total = (a.astype(float) + b.astype(float)) * factor
-            cf.add_levels(ds, standard_name, f"{perturbation} and {base}", total, units)
 
 
 def _add_plane(ds: xr.Dataset) -> None:
@@ -132,6 +114,7 @@ WRF = Convention(
     land_mask="LANDMASK XLAND",
     on_land="TSLB|SMOIS|SH2O|SMCREL",
     at_sea="SST(SK)?",
+    masked_values={"SMOIS|SH2O": 1},
     faces="west_east: west_east_stag (padding: none) south_north: south_north_stag (padding: none)",
     levels="bottom_top: bottom_top_stag (padding: none)",
 )

@@ -82,7 +82,9 @@ def describe(ds: xr.Dataset | xr.DataArray) -> str:
     for lines, group in groups.items():
         text += [
             "",
-            _wrapped("State: ", _joined(_with_units(n, discovery.variables[n]) for n in group)),
+            _wrapped(
+                "State: ", _joined(with_units(n, units_of(discovery.variables[n])) for n in group)
+            ),
         ]
         lines += _stated_by_convention(discovery, state, group)
         text += [_wrapped(f"  {label:<11}", words) for label, words in lines]
@@ -149,8 +151,9 @@ def _joined(items: Iterable[object]) -> str:
     return ", ".join(map(str, items))
 
 
-def _with_units(name: Hashable, variable: xr.Variable) -> str:
-    return f"{name} [{units}]" if (units := units_of(variable)) else str(name)
+def with_units(name: object, units: object) -> str:
+    """Write a name with its units, if it has any."""
+    return f"{name} [{units}]" if units else str(name)
 
 
 def _members(discovery: Discovery) -> str:

@@ -52,7 +52,7 @@ class Grids:
         self._chosen: dict[Hashable, Pair] = {}
         self._grids: dict[Hashable, Grid] = {}
 
-    def coordinates(self, name: Hashable) -> Pair:
+    def _coordinates(self, name: Hashable) -> Pair:
         """Return a variable's horizontal coordinates, by role."""
         variable = self._variables[name]
         alike = variable.dims, reference(variable, "coordinates")
@@ -62,7 +62,7 @@ class Grids:
 
     def of(self, name: Hashable) -> Grid:
         """Return a variable's grid. Variables on one grid get the same object."""
-        pair, mapping = self.coordinates(name), self._mapping(name)
+        pair, mapping = self._coordinates(name), self._mapping(name)
         if "latitude" in pair and mapping is not None and self._is_rotated(pair, mapping):
             pair = {"x": pair["longitude"], "y": pair["latitude"]}
         if set(pair) != set(_CARTESIAN) or not self._are_known(pair):
@@ -74,6 +74,13 @@ class Grids:
                 grid = Projected(grid, mapping, self._variables[mapping].attrs)
             self._grids[key] = grid
         return self._grids[key]
+
+    def unprojected(self, name: Hashable) -> Grid | None:
+        """Return a variable's grid in its own coordinates, if any are known to be horizontal."""
+        pair, candidates = self._coordinates(name), self._catalogue.candidates
+        if not any(n in candidates[role] for n, _ in pair.values() for role in HORIZONTAL):
+            pair = self._zonal(name)
+        return self._build(pair, self._variables[name].dims) if pair else None
 
     def _are_known(self, pair: Pair) -> bool:
         """Tell whether both coordinates are known as horizontal, by an attribute or a name."""

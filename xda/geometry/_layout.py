@@ -152,6 +152,18 @@ class Layout:
             parts.append(Sites(f.grid.points(point), z.astype(float), f.t[layer], variable, point))
         return Sites(*map(np.concatenate, zip(*parts, strict=True)))
 
+    def check_masks(self, cells: Mapping[Hashable, np.ndarray], values: np.ndarray) -> None:
+        """Refuse values, on (cell, member), of which some lie under a model's missing mask."""
+        ends = np.cumsum([len(index) for index in cells.values()])
+        for name, own in zip(cells, np.split(values, ends[:-1]), strict=True):
+            fill = self.fields[name].rules.masked_value
+            if fill is not None and 0 < (own == fill).all(axis=1).sum() < len(own):
+                raise ValueError(
+                    f"{self.missing_grid}Observations read cells where {name!r} is {fill:g} in "
+                    "every member, as it is under the model's land mask. Give open_ensemble the "
+                    "file that has the mask as grid=, or name one with ds.da.identify(mask=)."
+                )
+
     def arrays(self, ds: xr.Dataset) -> dict[Hashable, Array]:
         """Return the state's arrays, NaN where masked. They may be views: do not write to them."""
         arrays = {

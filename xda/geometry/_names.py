@@ -26,6 +26,8 @@ LEFT_ALONE = "xda_left_alone"
 BOUNDS = "xda_bounds"
 #: The attribute that lists the variables in which a model stores the same quantity again.
 GOES_WITH = "xda_goes_with"
+#: The attribute with the number that a model stores in the cells that its mask excludes.
+MASKED_VALUE = "xda_masked_value"
 #: The attribute of layers whose sum follows the surface, and which so have no vertical position.
 WHOLE_COLUMN = "xda_whole_column"
 #: The attribute of an axis of latitudes that gives the true positions only up to some latitude.
@@ -111,6 +113,11 @@ def role_of(name: Hashable, attrs: Attributes) -> tuple[str | None, int]:
             if role in stated or (by_name == role and axis in stated):
                 return role, BY_ATTRIBUTE
     return rules.get(("standard_name", standard_name), stated[0]), BY_ATTRIBUTE
+
+
+def is_position(name: Hashable, variable: xr.Variable) -> bool:
+    """Tell whether a variable is a latitude or a longitude."""
+    return role_of(name, variable.attrs)[0] in ("latitude", "longitude")
 
 
 def is_index(variable: xr.Variable) -> bool:

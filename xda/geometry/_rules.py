@@ -9,7 +9,8 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.geometry._catalogue import Catalogue, is_constant
-from xda.geometry._names import BOUNDS, GOES_WITH, LEFT_ALONE
+from xda.geometry._masks import land_mask
+from xda.geometry._names import BOUNDS, GOES_WITH, LEFT_ALONE, MASKED_VALUE
 from xda.quantities._decoding import (
     has_units,
     is_declared_category,
@@ -34,6 +35,8 @@ class AnalysisRules(NamedTuple):
     goes_with: tuple[str, ...] = ()
     #: Whether the model needs those bounds. If not, they are the natural ones of its quantity.
     needs_bounds: bool = False
+    #: The number that the model stores in masked cells, if the Dataset lacks the mask.
+    masked_value: float | None = None
 
     @classmethod
     def of(cls, catalogue: Catalogue, name: Hashable) -> "AnalysisRules":
@@ -56,7 +59,12 @@ class AnalysisRules(NamedTuple):
             or (other in variables and catalogue.member in (None, *variables[other].dims))
         )
         reason = str(attrs.get(LEFT_ALONE) or "")
-        return cls(reason, None if bounds == ANY else bounds, others, BOUNDS in attrs)
+        fill = (
+            attrs[MASKED_VALUE]
+            if MASKED_VALUE in attrs and not land_mask(catalogue, name)
+            else None
+        )
+        return cls(reason, None if bounds == ANY else bounds, others, BOUNDS in attrs, fill)
 
 
 def partners_of(variable: xr.Variable) -> list[str]:

@@ -198,6 +198,7 @@ class Network:
         flags = self.flags.copy()
         if self.stencil.cells:
             (cells,) = computed(self.stencil.read(arrays)) if cells is None else (cells,)
+            self.layout.check_masks(self.stencil.cells, cells)
             values, masked = self.stencil.apply(cells)
             reject(flags, masked, Flag.MASKED_STATE)
         else:

@@ -12,7 +12,7 @@ import xarray as xr
 from xda._messages import listed
 from xda.conventions._nemo import WHOLE_SIZE, subdomain_axes
 from xda.conventions._roms import restart_record
-from xda.geometry._names import referenced, role_of
+from xda.geometry._names import is_position, referenced
 from xda.io.ensemble import _members
 from xda.io.ensemble._stack import lazy_mosaic
 from xda.quantities._units import conversion, units_of
@@ -208,11 +208,7 @@ def _check_fit(
 ) -> None:
     """Check that tiles agree in the dimensions that they share, and lie in different places."""
     first = tiles[0]
-    positions = [
-        name
-        for name, variable in first.ds.variables.items()
-        if role_of(name, variable.attrs)[0] in ("latitude", "longitude")
-    ]
+    positions = [name for name, v in first.ds.variables.items() if is_position(name, v)]
     seen: dict[tuple[int, ...], Assembled] = {}
     for tile, start in zip(tiles, starts, strict=True):
         for dim, size in first.ds.sizes.items():
@@ -289,8 +285,7 @@ def _clashes(
         if names & set(variable.dims) or not _is_same(variables[name], variable):
             names.add(name)
     # The grid points of two files may share a latitude but not a longitude, and those go in pairs.
-    roles = {name: role_of(name, v.attrs)[0] for name, v in ds.variables.items() if v.ndim > 1}
-    positions = {name for name, role in roles.items() if role in ("latitude", "longitude")}
+    positions = {name for name, v in ds.variables.items() if v.ndim > 1 and is_position(name, v)}
     return names | (positions & variables.keys() if names & positions else set())
 
 

@@ -1,6 +1,6 @@
-"""The files that hold a model's grid, and the name of its convention, for `open_ensemble`."""
+"""The files that hold a model's grid, for `open_ensemble`."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -10,8 +10,8 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.conventions._common import COMMON
-from xda.conventions._registry import CONVENTION_ATTRIBUTE, convention_named, conventions_of
-from xda.geometry._names import GRID_FILE, is_index, role_of, usual_role
+from xda.conventions._registry import conventions_of
+from xda.geometry._names import GRID_FILE, is_index, is_position, role_of, usual_role
 from xda.io._lazy_reading import fingerprint
 from xda.io.ensemble._assemble import Assembled, assemble, of_file, shared_name
 from xda.io.ensemble._member_files import find_files, open_file
@@ -20,13 +20,6 @@ from xda.io.write._datasets import PathLike
 
 _LOADED_BYTES = 4_000_000  # a larger field of three dimensions is read only where it is needed
 _RIGHT_FILE = "Give the grid file of this run, cut to the same points as the members"
-
-
-def with_convention(ds: xr.Dataset, convention: str | None) -> xr.Dataset:
-    """Record the model's name in the Dataset of one file, in place."""
-    if convention is not None:
-        ds.attrs[CONVENTION_ATTRIBUTE] = convention_named(convention).name
-    return ds
 
 
 def with_grid(
@@ -42,7 +35,8 @@ def with_grid(
         file, shared = files[0].name, not set(part.dims).isdisjoint(ds.dims)
         part = _on_same_points(part, ds, file)
         _check_positions(part, ds, file)
-        token = tokenize([(str(path), fingerprint(path)) for path in files], _indexes(part))
+        axes = [index.values for index in part.indexes.values()]
+        token = tokenize([(str(path), fingerprint(path)) for path in files], axes)
         new = {n: v.copy(deep=False) for n, v in part.variables.items() if n not in ds.variables}
         chunks = {d: c for v in ds.variables.values() for d, c in v.chunksizes.items()}
         for name, variable in new.items():
@@ -60,10 +54,6 @@ def with_grid(
                 f"{_RIGHT_FILE}, or rename the members' dimensions with preprocess=."
             )
     return ds
-
-
-def _indexes(ds: xr.Dataset) -> list[np.ndarray]:
-    return [variable.values for name, variable in ds.variables.items() if name in ds.indexes]
 
 
 def _parts(
@@ -113,20 +103,16 @@ def _on_same_points(grid: xr.Dataset, ds: xr.Dataset, file: str) -> xr.Dataset:
         is_horizontal = has_axes and role_of(dim, ds[dim].attrs)[0] not in (None, "vertical")
         if size == wanted and not is_horizontal:
             continue
+        variables = grid.variables.items()
         if size == wanted:
             what = f"{dim!r} is {listed(grid[dim].values, 3)}, not {listed(ds[dim].values, 3)}"
-        elif any(dim in v.dims and _is_of_points(n, v) for n, v in grid.variables.items()):
+        elif any(dim in v.dims and (v.ndim > 1 or is_position(n, v)) for n, v in variables):
             what = f"{dim!r} has length {size}, not {wanted}"
-        else:
+        else:  # it is that of a table, such as the coefficients of the levels
             grid = grid.rename({dim: f"{dim}_{Path(file).stem}"})
             continue
         raise ValueError(f"grid: {file!r} does not suit the members: {what}. {_RIGHT_FILE}.")
     return grid
-
-
-def _is_of_points(name: Hashable, variable: xr.Variable) -> bool:
-    """Tell a field or a position from a table, such as the coefficients of the levels."""
-    return variable.ndim > 1 or role_of(name, variable.attrs)[0] in ("latitude", "longitude")
 
 
 def _places(offered: xr.Variable, wanted: xr.Variable) -> np.ndarray | None:
@@ -148,7 +134,7 @@ def _check_positions(grid: xr.Dataset, ds: xr.Dataset, file: str) -> None:
         # NEMO's files for T and U points give different positions the one name nav_lat.
         if own is None or own.sizes != variable.sizes or str(name).startswith("nav_"):
             continue
-        if role_of(name, own.attrs)[0] in ("latitude", "longitude"):
+        if is_position(name, own):
             apart = abs((own.to_base_variable() - variable + 180) % 360 - 180).values
             if (apart > 1e-3).mean() > 0.5:
                 raise ValueError(

@@ -11,12 +11,13 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Attributes
+from xda.conventions._registry import CONVENTION_ATTRIBUTE, convention_named
 from xda.geometry._time import holds_dates
 from xda.io._lazy_reading import fingerprint
 from xda.io._remote import expand_url, is_url, open_url
 from xda.io.ensemble import _members
 from xda.io.ensemble._gather import Paths, find_members, gather
-from xda.io.ensemble._grid_files import with_convention, with_grid
+from xda.io.ensemble._grid_files import with_grid
 from xda.io.ensemble._member_files import entries_of
 from xda.io.ensemble._members import short_names
 from xda.io.ensemble._slabs import SLAB_BYTES, Chunks, chunk_sizes
@@ -91,7 +92,9 @@ def open_ensemble(
             members = gather(found, kwargs, opened)
             files = [piece.ds for _, member in members for piece in member.pieces]
             named = [(name, member.ds) for name, member in members]
-        parts = [_Part(name, with_convention(ds, convention)) for name, ds in named]
+        parts = [_Part(name, ds) for name, ds in named]
+        for part in parts if convention is not None else ():
+            part.ds.attrs[CONVENTION_ATTRIBUTE] = convention_named(convention).name
         if preprocess is not None:
             parts = _preprocessed(parts, preprocess, chunks, token)
             # A function has no reliable token, so its results get one that is never used again.

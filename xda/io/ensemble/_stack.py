@@ -44,12 +44,12 @@ class Stack:
             kept = tuple(i if i is None else slice(None) for i in key if not np.isscalar(i))
             return self[tuple(index for index in key if index is not None)][kept]
         if not self.stacked:
-            return self._read(0, key)
+            return self.variables[0][key].values
         chosen = np.arange(len(self.variables))[key[0]]
         shape = self.variables[0][key[1:]].shape
         block = np.empty((chosen.size, *shape), self.dtype)
         for row, member in enumerate(chosen.ravel().tolist()):
-            block[row] = self._read(member, key[1:])
+            block[row] = self.variables[member][key[1:]].values
         if self.dtype.kind == "f" and block.size:
             blank = [
                 int(m) for m, values in zip(chosen.flat, block, strict=True) if is_blank(values)
@@ -57,9 +57,6 @@ class Stack:
             if len(blank) < chosen.size:
                 self._check_written(blank)
         return block.reshape(chosen.shape + shape)
-
-    def _read(self, member: int, key: Key) -> np.ndarray:
-        return self.variables[member][key].values
 
     def _check_written(self, members: list[int]) -> None:
         """Search the members that lack values where others have some, and refuse an empty one."""

@@ -87,17 +87,7 @@ def write_zarr(
 def write_groups(
     groups: Mapping[str, xr.Dataset], path: PathLike, *, progress: bool | None = None
 ) -> None:
-    """Write several Datasets as the groups of one netCDF file, in one computation.
-
-    Parameters
-    ----------
-    groups : mapping of str to xarray.Dataset
-        The Datasets by group name; ``"/"`` is the root.
-    path : str or path-like
-        The file, which is replaced only once the new one is whole.
-    progress : bool, optional
-        Whether to show a progress bar. By default it appears after two seconds.
-    """
+    """Write Datasets as the groups of one netCDF file, in one computation. ``"/"`` is the root."""
     if PLACEHOLDER.search(os.fspath(path)):
         raise ValueError(
             f"path={os.fspath(path)!r} asks for a file per member, but a result is one file. "

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
-from typing import TYPE_CHECKING, Protocol
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,35 +20,13 @@ _CLASSIC_INTEGERS = np.iinfo(np.int32)
 Numbers = NDArray[np.number]
 
 
-class StoredArray(Protocol):
-    """A variable in a file, which gives and takes its numbers as they are stored."""
-
-    def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray: ...
-
-    def __setitem__(self, key: tuple[slice, ...], numbers: np.ndarray) -> None: ...
-
-
-class NativeFile(Protocol):
-    """What is changed in a model's file. Variables are named by their path within it."""
-
-    def variable(self, name: str) -> tuple[StoredArray, Storage]:
-        """Return a variable, and the way in which it is stored."""
-
-    def drop_checksum(self, name: str) -> None:
-        """Remove a variable's checksum, if it has one."""
-
-    def attributes(self) -> dict[str, object]:
-        """Return the global attributes."""
-
-    def set_attributes(self, attrs: Mapping[str, object]) -> None:
-        """Set global attributes, and remove those whose value is None."""
-
-
 class _NetCDF:
+    """What is changed in a netCDF file. Variables are named by their path within it."""
+
     def __init__(self, file: "netCDF4.Dataset") -> None:
         self.file = file
 
-    def variable(self, name: str) -> tuple[StoredArray, Storage]:
+    def variable(self, name: str) -> tuple["netCDF4.Variable[np.number]", Storage]:
         variable = self.file[name]
         variable.set_auto_maskandscale(False)
         return variable, Storage(variable.dtype.newbyteorder("="), variable.__dict__)
@@ -71,10 +49,12 @@ class _NetCDF:
 
 
 class _HDF5:
+    """The same for an HDF5 file that the netCDF library did not write."""
+
     def __init__(self, file: "h5py.File") -> None:
         self.file = file
 
-    def variable(self, name: str) -> tuple[StoredArray, Storage]:
+    def variable(self, name: str) -> tuple["h5py.Dataset", Storage]:
         variable = self.file[name]
         return variable, Storage(variable.dtype.newbyteorder("="), dict(variable.attrs))
 
@@ -90,6 +70,9 @@ class _HDF5:
             self.file.attrs.pop(key, None)
             if value is not None:
                 self.file.attrs[key] = value
+
+
+NativeFile = _NetCDF | _HDF5
 
 
 @contextmanager

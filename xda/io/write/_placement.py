@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from xda._messages import listed, suggestion
-from xda.geometry._names import GRID_FILE, referenced, role_of
+from xda.geometry._names import GRID_FILE, is_position, referenced
 from xda.geometry._roles import member_dimension
 from xda.io.ensemble import _members
 from xda.io.ensemble._assemble import Assembled, Piece
@@ -82,10 +82,6 @@ def writable(ds: xr.Dataset) -> dict[Hashable, xr.Variable]:
                 "Open the prior without mask_and_scale=False."
             )
     return variables
-
-
-def _is_position(name: Hashable, variable: xr.Variable) -> bool:
-    return role_of(name, variable.attrs)[0] in ("latitude", "longitude")
 
 
 def place(ds: xr.Dataset, sources: Sequence[tuple[str, Assembled]]) -> list[Restart]:
@@ -182,8 +178,8 @@ class _Locator:
         inherits its attributes.
         """
         if name in self.state.variables:
-            return _is_position(name, self.state.variables[name])
-        is_marked = GRID_FILE in variable.attrs or _is_position(name, variable)
+            return is_position(name, self.state.variables[name])
+        is_marked = GRID_FILE in variable.attrs or is_position(name, variable)
         return is_marked and self.members[1] not in variable.dims
 
     def dimensions(self, name: Hashable, variable: xr.Variable) -> list[Pair]:
@@ -262,7 +258,7 @@ class _Locator:
             stored = self.state.variables.get(name)
             if stored is None or not variable.dims or set(stored.dims) != set(variable.dims):
                 continue
-            if _is_position(name, stored) and self.members[0] not in variable.dims:
+            if is_position(name, stored) and self.members[0] not in variable.dims:
                 theirs = stored.isel({dim: self.indices((dim, dim))[1] for dim in stored.dims})
                 # Longitudes may have been moved by a whole turn.
                 apart = abs((theirs.to_base_variable() - variable + 180) % 360 - 180).values
