@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
-from xda._messages import listed, warn
 from xda.analysis._block import PostProcessing
 from xda.analysis._bounds import NaturalBounds
 from xda.analysis._ensemble import Order, Reports, UsedObservations
@@ -127,7 +126,6 @@ def make_plan(
     layout = layout or layout_of(state, ensemble=method.needs_ensemble)
     _check_size(setup, layout)
     names = options.updated(layout)
-    _warn_if_apart(layout, names)
     network = locate(state, obs, options.operator, options.time_window, layout)
     post_processing = _post_processing(setup, network, names)
     correlation = error_correlation(network.observations)
@@ -189,9 +187,9 @@ def _post_processing(setup: Setup, network: Network, names: Sequence[Hashable]) 
     layout, observed, options = network.layout, network.observations.variables, setup.options
     changes = setup.anamorphoses(layout, observed)
     natural = {
-        name: NaturalBounds(habits.bounds, habits.needs_bounds)
+        name: NaturalBounds(rules.bounds, rules.needs_bounds)
         for name in names
-        if (habits := layout.fields[name].habits).bounds and name not in (options.bounds or ())
+        if (rules := layout.fields[name].rules).bounds and name not in (options.bounds or ())
     }
     return PostProcessing(
         relaxations=tuple(step for step in options.steps if step.relaxes),
@@ -210,17 +208,6 @@ def _without_unplaced(network: Network) -> Network:
         return network
     network.require_positions()
     return replace(network, flags=np.where(unplaced, np.int8(Flag.MISSING_POSITION), network.flags))
-
-
-def _warn_if_apart(layout: Layout, updated: Sequence[Hashable]) -> None:
-    """Warn if a variable is analysed without the others that hold the same quantity."""
-    for name in updated:
-        others = layout.fields[name].habits.goes_with
-        if left := [other for other in others if other in layout.fields and other not in updated]:
-            warn(
-                f"update= has {name!r} and not {listed(left)}. The model stores the same quantity "
-                "in both, so a restart may lose the increment. Add it to update=."
-            )
 
 
 def _check_size(setup: Setup, layout: Layout) -> None:

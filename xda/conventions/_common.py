@@ -1,10 +1,10 @@
-"""Habits that many models share: variants of lat and lon, times as text, and global fill values."""
+"""What many models share: variants of lat and lon, times as text, fills and GRIB's winds."""
 
 import numpy as np
 import xarray as xr
 
-from xda.conventions._convention import Convention, has_name
-from xda.conventions._statements import state_roles
+from xda.conventions._cf_terms import has_name, matches
+from xda.conventions._convention import Convention
 from xda.geometry._catalogue import is_constant, is_time_by_type
 from xda.geometry._roles import member_dimension
 from xda.quantities._decoding import FILLS, numbers_in
@@ -31,13 +31,29 @@ _NAMES = "|".join([*_ROLES.values(), *TEXT_TIMES])
 
 
 def _recognises(ds: xr.Dataset) -> bool:
-    return has_name(ds, _NAMES) or not ds.attrs.keys().isdisjoint(FILLS)
+    return has_name(ds, _NAMES) or not ds.attrs.keys().isdisjoint(FILLS) or bool(_grib_winds(ds))
+
+
+def _grib_winds(ds: xr.Dataset) -> list[tuple[xr.Variable, str]]:
+    """Find the winds that GRIB gives along the axes of a projection, each with its axis."""
+    return [
+        (variable, "x" if "u" in name else "y")
+        for variable in ds.data_vars.variables.values()
+        if variable.attrs.get("GRIB_uvRelativeToGrid") == 1
+        and not matches("(regular|reduced)_(ll|gg)", variable.attrs.get("GRIB_gridType"))
+        and matches(r"\d*[uv]\d*", name := str(variable.attrs.get("GRIB_shortName")))
+    ]
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    state_roles(ds, _ROLES)
+    for variable, axis in _grib_winds(ds):
+        variable.attrs["standard_name"] = f"{axis}_wind"  # cfgrib calls them eastward and northward
+        if "x" in ds.sizes and "x" not in ds.variables:
+            step = -1 if variable.attrs.get("GRIB_iScansNegatively") else 1
+            attrs = {"axis": "X", "standard_name": "x_grid_index"}
+            ds.coords["x"] = "x", np.arange(ds.sizes["x"])[::step], attrs
     for key in FILLS:
-        state_fills(ds, numbers_in(ds.attrs.get(key)).tolist())
+        set_fills(ds, numbers_in(ds.attrs.get(key)).tolist())
     if not any(is_time_by_type(name, v) for name, v in ds.coords.variables.items()):
         for name in TEXT_TIMES:
             if name in ds.variables and (dates := dates_in(ds, ds.variables[name])) is not None:
@@ -45,7 +61,7 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def state_fills(ds: xr.Dataset, fills: list[float]) -> None:
+def set_fills(ds: xr.Dataset, fills: list[float]) -> None:
     """Declare fill values, in place, for every floating-point field."""
     for variable in ds.data_vars.variables.values() if fills else ():
         if variable.dtype.kind == "f":
@@ -68,4 +84,4 @@ def dates_in(ds: xr.Dataset, text: xr.Variable) -> xr.Variable | None:
         return None
 
 
-COMMON = Convention("names common to many models", _recognises, _describe)
+COMMON = Convention("names common to many models", _recognises, _describe, roles=_ROLES)

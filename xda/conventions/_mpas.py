@@ -1,12 +1,11 @@
 """MPAS-Atmosphere and MPAS-Ocean: Voronoi cells, with values on centres, edges and vertices."""
 
+import numpy as np
 import xarray as xr
 
-from xda.conventions import _statements as say
-from xda.conventions._convention import Convention, has_name
-from xda.geometry._names import LACKS, LAYERS, reference
-from xda.geometry._roles import member_dimension
-from xda.geometry._vertical import ensemble_mean
+from xda.conventions import _cf_terms as cf
+from xda.conventions._convention import Convention
+from xda.geometry._names import LAYERS, reference
 from xda.quantities._units import units_of
 
 _PLACES = ("Cell", "Edge", "Vertex")
@@ -18,11 +17,9 @@ _ROLES = {
     "vertical": "nVertLevels(P1)?|zgrid",
 }
 _OWN_NAMES = "|".join(["cellsOnVertex|areaCell|nCells", *_ROLES.values()])
-_LEVELS = "nVertLevels: nVertLevelsP1 (padding: none)"
 _AREAS = {"nCells": "areaCell", "nVertices": "areaTriangle"}
 # The three cells around each vertex make a triangle, whose nodes are the centres of the cells.
 _TRIANGLES = {
-    "cf_role": "mesh_topology",
     "node_dimension": "nCells",
     "face_node_connectivity": "cellsOnVertex",
     "edge_node_connectivity": "cellsOnEdge",
@@ -42,73 +39,47 @@ _QUANTITIES = {
     "zgrid": ("altitude", "m"),
 }
 _OCEAN_QUANTITIES = {
-    "temperature": (say.POTENTIAL_TEMPERATURE, "degC"),
-    "salinity": (say.SALINITY, "1"),
-    "ssh": (say.SEA_SURFACE, "m"),
-    "velocityZonal": (say.EASTWARD, "m s-1"),
-    "velocityMeridional": (say.NORTHWARD, "m s-1"),
+    "temperature": (cf.POTENTIAL_TEMPERATURE, "degC"),
+    "salinity": (cf.SALINITY, "1"),
+    "ssh": (cf.SEA_SURFACE, "m"),
+    "velocityZonal": (cf.EASTWARD, "m s-1"),
+    "velocityMeridional": (cf.NORTHWARD, "m s-1"),
     "layerThickness": ("", "m"),
-    "bottomDepth": (say.SEA_FLOOR, "m"),
-}
-_BOUNDS = {"q[vcrisg]|n[icr]|rho(_zz)?|salinity|layerThickness|snowh?": say.NOT_NEGATIVE}
-_LEFT_ALONE = {
-    say.GRID: (
-        "(area|d[cv]|angle|f|meshDensity|weightsOn|kiteAreasOn)(Cell|Edge|Vertex|Triangle)?|ter|"
-        "z(z|b3?|xu)|[rf]dz[uw]|fz[mp]|dss|.+_base|bottomDepth|refBottomDepth|restingThickness"
-    ),
-    say.CLASSES: "xland|landmask|.+Mask",
-    say.TENDENCIES: r"tend_?\w+|\w+Tend\w*|r\w+ten",
+    "bottomDepth": (cf.SEA_FLOOR, "m"),
 }
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
-    is_ocean = ds.attrs.get("core_name") == "ocean" or has_name(ds, "layerThickness|bottomDepth")
-    for variable in say.named(ds, "zgrid|ter").values():
+    is_ocean = ds.attrs.get("core_name") == "ocean" or cf.has_name(ds, "layerThickness|bottomDepth")
+    for variable in cf.named(ds, "zgrid|ter").values():
         if units_of(variable) == "m MSL":
             variable.attrs["units"] = "m"
-    say.state_quantities(ds, _OCEAN_QUANTITIES if is_ocean else _QUANTITIES)
-    say.state_roles(ds, _ROLES)
-    say.state_bounds(ds, _BOUNDS)
-    say.leave_alone(ds, _LEFT_ALONE)
-    # The model starts from the velocity across the edges, and derives the others from it.
-    say.state_together(ds, "u|uReconstruct.+", "normalVelocity|velocity(Zonal|Meridional)")
-    _state_radians(ds)
-    _state_periods(ds)
-    _state_areas(ds)
-    (_state_layers if is_ocean else _add_pressure)(ds)
-    if not has_name(ds, "(lat|x)(Cell|Edge|Vertex)"):
-        ds.attrs[LACKS] = "MPAS's positions need its mesh, or an initial or restart file, as grid=."
-    added = {"xda_mpas_grid": say.grid_topology(ds, levels=_LEVELS, vertical=_ROLES["vertical"])}
-    for table in say.named(ds, "cellsOn(Vertex|Edge)").values():
-        table.attrs["start_index"] = 1
-        added["xda_mpas_mesh"] = xr.Variable((), 0, _TRIANGLES)
-    return ds.assign(added)
+    cf.set_quantities(ds, _OCEAN_QUANTITIES if is_ocean else _QUANTITIES)
+    _set_radians(ds)
+    _set_periods(ds)
+    _set_areas(ds)
+    if is_ocean and "nVertLevels" in ds.sizes:
+        _set_layers(ds)
+    elif "nVertLevels" in ds.sizes:  # a restart holds the pressure in two parts
+        parts = ["pressure"] if "pressure" in ds.variables else ["pressure_p", "pressure_base"]
+        cf.add_levels_from_sum(ds, "air_pressure", parts, "Pa")
+    if cf.named(ds, "cellsOn(Vertex|Edge)"):
+        cf.set_attribute(ds, "start_index", {"cellsOn(Vertex|Edge)": 1})
+        cf.add_mesh(ds, **_TRIANGLES)
+    return ds
 
 
-def _state_layers(ds: xr.Dataset) -> None:
-    """State the ocean's layers, and where each column ends."""
-    if "nVertLevels" not in ds.sizes:
-        return
-    if "layerThickness" in ds.variables:
-        ds.variables["layerThickness"].attrs[LAYERS] = "nVertLevels"
+def _set_layers(ds: xr.Dataset) -> None:
+    """Declare the ocean's layers, and where each column ends."""
+    cf.set_attribute(ds, LAYERS, {"layerThickness": "nVertLevels"})
     if "maxLevelCell" in ds.variables:
-        wet = say.levels_above(ds, say.fixed(ds, "maxLevelCell"), "nVertLevels")
+        wet = cf.levels_above(ds, cf.fixed(ds, "maxLevelCell"), "nVertLevels")
         if "minLevelCell" in ds.variables:  # under an ice shelf
-            wet &= ~say.levels_above(ds, say.fixed(ds, "minLevelCell") - 1, "nVertLevels")
-        say.add_mask(ds, "maxLevelCell", wet)
+            wet &= ~cf.levels_above(ds, cf.fixed(ds, "minLevelCell") - 1, "nVertLevels")
+        cf.add_mask(ds, "maxLevelCell", wet)
 
 
-def _add_pressure(ds: xr.Dataset) -> None:
-    """Add the pressure of the atmosphere's layers, which a restart file holds in two parts."""
-    for parts in (["pressure"], ["pressure_p", "pressure_base"]):
-        if set(parts) <= set(ds.data_vars) | set(ds.coords) and "nVertLevels" in ds[parts[0]].dims:
-            means = [ensemble_mean(ds.variables[n], member_dimension(ds)) for n in parts]
-            total, units = sum(means[1:], means[0]), units_of(ds[parts[0]]) or "Pa"
-            say.add_levels(ds, "air_pressure", " and ".join(parts), total, units)
-            return
-
-
-def _state_radians(ds: xr.Dataset) -> None:
+def _set_radians(ds: xr.Dataset) -> None:
     """Give angles without units the units of radians, unless the latitudes are too large."""
     for place in _PLACES:
         angles = [ds.variables[n] for n in (f"lat{place}", f"lon{place}") if n in ds.variables]
@@ -118,7 +89,7 @@ def _state_radians(ds: xr.Dataset) -> None:
                 angle.attrs["units"] = "radians"
 
 
-def _state_periods(ds: xr.Dataset) -> None:
+def _set_periods(ds: xr.Dataset) -> None:
     """Copy the periods of a periodic plane from the global attributes to its coordinates."""
     if str(ds.attrs.get("is_periodic")).strip() != "YES":
         return
@@ -128,7 +99,7 @@ def _state_periods(ds: xr.Dataset) -> None:
                 ds.variables[axis + place].attrs["period"] = ds.attrs[f"{axis}_period"]
 
 
-def _state_areas(ds: xr.Dataset) -> None:
+def _set_areas(ds: xr.Dataset) -> None:
     """Name the areas of the cells in each variable's ``cell_measures``."""
     for dim, area in _AREAS.items():
         if area in ds.variables:
@@ -137,4 +108,39 @@ def _state_areas(ds: xr.Dataset) -> None:
                     variable.attrs["cell_measures"] = f"area: {area}"
 
 
-MPAS = Convention("MPAS", lambda ds: has_name(ds, _OWN_NAMES), _describe)
+MPAS = Convention(
+    "MPAS",
+    lambda ds: cf.has_name(ds, _OWN_NAMES),
+    _describe,
+    roles=_ROLES,
+    bounds={
+        "q[vcrisg]|n[icr]|salinity|snowh?": cf.NOT_NEGATIVE,
+        "rho(_zz)?": (1e-12, np.inf),
+        "layerThickness": cf.THICKNESS,
+        "smois|sh2o": cf.SOIL_MOISTURE,
+    },
+    analysed=(
+        "[uw]|uReconstruct.+|theta|rho|q[vcrisg]|n[icr]|surface_pressure|t2m|q2|[uv]10|"
+        "skintemp|tslb|smois|snowh?|"
+        "temperature|salinity|layerThickness|ssh|normalVelocity|velocity(Zonal|Meridional)"
+    ),
+    # A plain restart steps from theta_m, rho_zz and ru, and one for cycling from theta, rho and u.
+    together={
+        "theta_m": "theta|qv",
+        "rho_(zz|p)": "rho",
+        "rtheta_p|exner|pressure(_p)?": "theta(_m)?|rho(_zz)?",
+        "ru|uReconstruct.+": "u",
+        "rw": "w",
+        "sh2o": "smois",
+        "snowh|isnowxy": "snow|(tsno|zsnso|snice|snliq)xy",
+        "velocity(Zonal|Meridional)|normalBarotropicVelocity": "normalVelocity",
+        "ssh": "layerThickness",
+    },
+    counts="isnowxy",
+    land_mask="landmask xland",
+    on_land="tslb|smois|sh2o",
+    at_sea="sst",
+    masked_values={"smois|sh2o": 1},
+    levels="nVertLevels: nVertLevelsP1 (padding: none)",
+    needs={"(lat|x)(Cell|Edge|Vertex)": "MPAS's positions need its mesh, or a restart, as grid=."},
+)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from xda._messages import listed, warn
-from xda.conventions._cf import referenced
 from xda.cycling._windows import (
     Span,
     Times,
@@ -20,6 +19,7 @@ from xda.cycling._windows import (
     rising_times,
     time_column,
 )
+from xda.geometry._names import referenced
 from xda.geometry._time import Clock, decoded
 
 _MOST_TIMES = 1_000_000

@@ -18,7 +18,6 @@ from xda._settings import as_attribute, seed_from, switch
 from xda.analysis._analyse import as_dataset
 from xda.analysis._driver import passes_screening
 from xda.analysis._reuse import is_linear, mean_shifts
-from xda.conventions._cf import referenced, without_packing
 from xda.conventions._registry import layout_of
 from xda.cycling._assimilate import Analysed, Assimilator
 from xda.cycling._epochs import Epochs, epochs_of
@@ -28,7 +27,9 @@ from xda.cycling._state import State
 from xda.cycling._windows import Span, Times
 from xda.filters._calling import Method, MethodLike, locate_with
 from xda.geometry._layout import Layout
+from xda.geometry._names import referenced
 from xda.geometry._roles import identify
+from xda.io.write._cf import without_packing
 from xda.observations._join import ObservationSets
 from xda.observations._observations import Observations
 from xda.observations._operators import has_weights

@@ -10,11 +10,11 @@ import xarray as xr
 
 from xda._arrays import Arrays, is_lazy
 from xda._progress import active_client
-from xda.conventions._cf import without_packing
 from xda.conventions._registry import layout_of
 from xda.cycling._timeline import Timeline
 from xda.geometry._layout import Layout
 from xda.geometry._time import Clock
+from xda.io.write._cf import without_packing
 
 if TYPE_CHECKING:
     import dask.array

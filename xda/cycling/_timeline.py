@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import numpy as np
 import xarray as xr
 
-from xda.conventions._cf import referenced
 from xda.cycling._windows import length_of
 from xda.geometry._layout import Layout
+from xda.geometry._names import referenced
 from xda.geometry._time import Clock, decoded
 from xda.models._base import Time
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Sequence
 import numpy as np
 
 from xda.geometry._axes import Axis, Coordinate, Interpolation
-from xda.geometry._space import SPHERE, Lacks, Space
+from xda.geometry._space import SPHERE, MissingAxes, Space
 from xda.quantities._units import conversion
 
 #: Gives the observations' values of a coordinate, in its units, or None if they have none.
@@ -25,6 +25,9 @@ class Grid(ABC):
     coordinates: tuple[Coordinate, ...]
     space: Space | None  # None if distances are unknown
     scales: tuple[float, float] = (1.0, 1.0)  # from the coordinates' units to the space's
+    #: The dimension along x, if a coordinate says so, and whether x decreases along it.
+    x_axis: tuple[Hashable, bool] | None = None
+    is_skewed: bool = False  # whether its axes are not at right angles, as on a cubed sphere
 
     @abstractmethod
     def position(self, index: np.ndarray) -> Sequence[np.ndarray]:
@@ -65,12 +68,12 @@ class Grid(ABC):
         return [360.0 if c.kind == "longitude" else np.inf for c in self.coordinates]
 
     @property
-    def lacks(self) -> Lacks:
+    def lacks(self) -> MissingAxes:
         """The horizontal coordinates that the points do not have."""
         if self.space is None:
-            return Lacks.HORIZONTAL
+            return MissingAxes.HORIZONTAL
         zonal = self.space.geographic and len(self.coordinates) == 1
-        return Lacks.LONGITUDE if zonal else Lacks.NOTHING
+        return MissingAxes.LONGITUDE if zonal else MissingAxes.NOTHING
 
     @property
     def size(self) -> int:
@@ -163,6 +166,8 @@ class Rectilinear(Grid):
 
     def locate(self, position: Sequence[np.ndarray]) -> Interpolation:
         """Interpolate along each axis."""
+        if self.space and self.space.true_up_to < 90:
+            self.space.check_true(self.embed(position))
         slots = self._product(position)
         global_rows = self.space == SPHERE and not self.lacks and self.axes[1].closed
         if global_rows and len(self.axes[0].values) > 1:

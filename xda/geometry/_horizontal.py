@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -10,9 +11,18 @@ from xda.geometry._axes import Axis
 from xda.geometry._bounds import with_bounds
 from xda.geometry._catalogue import HORIZONTAL, Catalogue, is_constant
 from xda.geometry._grid import Grid, Rectilinear
+from xda.geometry._grid_mapping import Projected
 from xda.geometry._mesh import Curvilinear, Pair
-from xda.geometry._names import ADDED, FROM_NAME, MARKED, reference, usual_role
-from xda.geometry._projected import Projected
+from xda.geometry._names import (
+    ADDED,
+    FROM_NAME,
+    MARKED,
+    SKEWED,
+    TRUE_UP_TO,
+    reference,
+    role_of,
+    usual_role,
+)
 from xda.geometry._topology import centres, unstructured
 from xda.quantities._units import units_of
 
@@ -42,7 +52,7 @@ class Grids:
         self._chosen: dict[Hashable, Pair] = {}
         self._grids: dict[Hashable, Grid] = {}
 
-    def coordinates(self, name: Hashable) -> Pair:
+    def _coordinates(self, name: Hashable) -> Pair:
         """Return a variable's horizontal coordinates, by role."""
         variable = self._variables[name]
         alike = variable.dims, reference(variable, "coordinates")
@@ -52,7 +62,7 @@ class Grids:
 
     def of(self, name: Hashable) -> Grid:
         """Return a variable's grid. Variables on one grid get the same object."""
-        pair, mapping = self.coordinates(name), self._mapping(name)
+        pair, mapping = self._coordinates(name), self._mapping(name)
         if "latitude" in pair and mapping is not None and self._is_rotated(pair, mapping):
             pair = {"x": pair["longitude"], "y": pair["latitude"]}
         if set(pair) != set(_CARTESIAN) or not self._are_known(pair):
@@ -64,6 +74,13 @@ class Grids:
                 grid = Projected(grid, mapping, self._variables[mapping].attrs)
             self._grids[key] = grid
         return self._grids[key]
+
+    def unprojected(self, name: Hashable) -> Grid | None:
+        """Return a variable's grid in its own coordinates, if any are known to be horizontal."""
+        pair, candidates = self._coordinates(name), self._catalogue.candidates
+        if not any(n in candidates[role] for n, _ in pair.values() for role in HORIZONTAL):
+            pair = self._zonal(name)
+        return self._build(pair, self._variables[name].dims) if pair else None
 
     def _are_known(self, pair: Pair) -> bool:
         """Tell whether both coordinates are known as horizontal, by an attribute or a name."""
@@ -124,10 +141,21 @@ class Grids:
                 ADDED in v.attrs and not any(dim in self._variables for dim in v.dims)
                 for _, v in pair.values()
             )
-            return Rectilinear(axes, order, self._are_positions(pair), counted=is_added)
-        if len(set(dims)) == 2:
-            return Curvilinear(pair, order)
-        return unstructured(pair, order, self._variables, self._catalogue.member)
+            grid: Grid = Rectilinear(axes, order, self._are_positions(pair), counted=is_added)
+        elif len(set(dims)) == 2:
+            grid = Curvilinear(pair, order)
+        else:
+            grid = unstructured(pair, order, self._variables, self._catalogue.member)
+        attrs = pair["latitude"][1].attrs if "latitude" in pair else {}
+        if grid.space and TRUE_UP_TO in attrs:
+            grid.space = replace(grid.space, true_up_to=attrs[TRUE_UP_TO])
+        grid.is_skewed = len(grid.dims) > 2 or SKEWED in attrs
+        for dim in grid.dims:
+            if (axis := self._variables.get(dim)) is not None and role_of(dim, axis.attrs)[
+                0
+            ] == "x":
+                grid.x_axis = dim, bool(axis.values[-1] < axis.values[0])
+        return grid
 
     def _choose(self, name: Hashable) -> Pair:
         """Choose coordinates: marked ones first, then varying ones, then geographic ones."""

@@ -16,12 +16,11 @@ from xda.geometry._cells import read_cells
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography
-from xda.geometry._habits import Habits
-from xda.geometry._integers import integer_meaning
 from xda.geometry._masks import land_mask, valid_cells
-from xda.geometry._names import LACKS, LEFT_ALONE, MARKED, OFFSET, role_of
+from xda.geometry._names import LEFT_ALONE, MARKED, MISSING_GRID, OFFSET, role_of
 from xda.geometry._roles import member_dimension
 from xda.geometry._rotation import StoredAngle, stored_angles
+from xda.geometry._rules import AnalysisRules, integer_meaning
 from xda.geometry._space import Sites, Space
 from xda.geometry._time import Clock
 from xda.geometry._vertical import Vertical
@@ -30,6 +29,7 @@ from xda.quantities._decoding import without_range
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import units_of
 
+MOST_PARAMETERS = 100  # along a dimension whose name does not say what it counts
 _LARGEST_TABLE = 10_000  # entries; a larger variable is taken for state without being read
 
 
@@ -49,7 +49,7 @@ class Field:
     level_dim: Hashable | None = None  # the terrain's, or None for a field on a surface
     periods: Periods | None = None  # if the records are means or sums over time
     offset: float = 0.0  # what the model subtracted before it stored the quantity
-    habits: Habits = field(default_factory=Habits)
+    rules: AnalysisRules = field(default_factory=AnalysisRules)
     #: For integers, which are analysed as floats and rounded: whether they may be codes instead.
     integers: Literal["measure", "doubtful"] | None = None
 
@@ -125,7 +125,7 @@ class Layout:
     raised: frozenset[Hashable] = frozenset()
     angles: tuple[StoredAngle, ...] = ()
     #: Which grid file the state lacks, as a sentence and a space that can open an error; or blank.
-    lacks: str = ""
+    missing_grid: str = ""
 
     def field(self, name: Hashable, keyword: str) -> Field:
         """Look up a variable that the user named."""
@@ -151,6 +151,18 @@ class Layout:
             variable = np.full(len(index), f.number)
             parts.append(Sites(f.grid.points(point), z.astype(float), f.t[layer], variable, point))
         return Sites(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def check_masks(self, cells: Mapping[Hashable, np.ndarray], values: np.ndarray) -> None:
+        """Refuse values, on (cell, member), of which some lie under a model's missing mask."""
+        ends = np.cumsum([len(index) for index in cells.values()])
+        for name, own in zip(cells, np.split(values, ends[:-1]), strict=True):
+            fill = self.fields[name].rules.masked_value
+            if fill is not None and 0 < (own == fill).all(axis=1).sum() < len(own):
+                raise ValueError(
+                    f"{self.missing_grid}Observations read cells where {name!r} is {fill:g} in "
+                    "every member, as it is under the model's land mask. Give open_ensemble the "
+                    "file that has the mask as grid=, or name one with ds.da.identify(mask=)."
+                )
 
     def arrays(self, ds: xr.Dataset) -> dict[Hashable, Array]:
         """Return the state's arrays, NaN where masked. They may be views: do not write to them."""
@@ -239,7 +251,7 @@ def read_layout(ds: xr.Dataset, *, ensemble: bool, is_of_model: bool = False) ->
         ground,
         frozenset(raised),
         stored_angles(discovery),
-        f"{ds.attrs[LACKS]} " if LACKS in ds.attrs else "",
+        f"{ds.attrs[MISSING_GRID]} " if MISSING_GRID in ds.attrs else "",
     )
 
 
@@ -285,14 +297,15 @@ def without_constants(discovery: Discovery, names: list[Hashable]) -> list[Hasha
     grids = {name: discovery.grids.of(name) for name in names}
     if discovery.member is None or not any(grid.space for grid in grids.values()):
         return names
-    unplaced = [name for name, grid in grids.items() if grid.dims and not grid.space]
-    tables = {
-        name
-        for name in unplaced
-        if discovery.variables[name].attrs.get(LEFT_ALONE)
-        or (grids[name].size <= _LARGEST_TABLE and discovery.is_shared(name))
-    }
-    return [name for name in names if name not in tables]
+
+    def is_table(name: Hashable, size: int) -> bool:
+        if size > MOST_PARAMETERS and discovery.variables[name].attrs.get(LEFT_ALONE):
+            return True
+        return size <= _LARGEST_TABLE and discovery.is_shared(name)
+
+    return [
+        n for n, grid in grids.items() if grid.space or not grid.dims or not is_table(n, grid.size)
+    ]
 
 
 def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, list[Vertical]]:
@@ -328,7 +341,7 @@ def field_of(discovery: Discovery, name: Hashable, number: int) -> tuple[Field, 
         level_dim,
         periods,
         offset,
-        Habits.of(name, variable),
+        AnalysisRules.of(discovery, name),
         integers,
     ), verticals
 
@@ -394,4 +407,5 @@ def _one_space(fields: Mapping[Hashable, Field]) -> Space | None:
             "periods, so there is no distance between them. Leave one out: "
             f"ds.drop_vars({second!r})."
         )
-    return next(iter(spaces), None)
+    found = (f.grid.space for f in fields.values() if f.grid.space)
+    return min(found, key=lambda space: space.true_up_to, default=None)

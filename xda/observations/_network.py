@@ -162,7 +162,7 @@ class Network:
             found = name not in self.layout.masks and looks_like_land(quantity, obs[chosen], values)
             if found:
                 raise ValueError(
-                    f"{self.layout.lacks}Observation {found[0]} reads a point where {name!r} is "
+                    f"{self.layout.missing_grid}Observation {found[0]} reads a point where {name!r} is "
                     f"{found[1]:g} in every member, far from the points beside it. If that is land "
                     "or lies under the sea floor, give open_ensemble the model's grid file as "
                     "grid=, or name a mask with ds.da.identify(mask=). If it is a true value, pass "
@@ -204,6 +204,7 @@ class Network:
         flags, notes = self.flags.copy(), []
         if self.stencil.cells:
             (cells,) = computed(self.stencil.read(arrays)) if cells is None else (cells,)
+            self.layout.check_masks(self.stencil.cells, cells)
             values, masked = self.stencil.apply(cells)
             reject(flags, masked, Flag.MASKED_STATE)
             notes = [f"{name}: {_LAND}" for name in self.stencil.land(cells)]

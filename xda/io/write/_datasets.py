@@ -21,12 +21,11 @@ import xarray as xr
 from xda._arrays import Array, Attributes
 from xda._messages import listed, suggestion
 from xda._progress import check_progress, compute
-from xda.conventions._cf import as_cf
 from xda.geometry._roles import member_dimension
 from xda.io._lazy_reading import NETCDF_LOCK
 from xda.io._remote import check_free, is_url, remove, upload
-from xda.io.write._batches import Block, Drafts, write_tasks
-from xda.io.write._encodings import Encodings, align_with_zarr, encode_for_netcdf
+from xda.io.write._batches import Chunk, Drafts, write_tasks
+from xda.io.write._cf import Encodings, align_with_zarr, as_cf, encode_for_netcdf
 from xda.io.write._native import classic_attributes, closing, open_for_writing
 from xda.io.write._staging import Transaction, writing_to
 
@@ -88,17 +87,7 @@ def write_zarr(
 def write_groups(
     groups: Mapping[str, xr.Dataset], path: PathLike, *, progress: bool | None = None
 ) -> None:
-    """Write several Datasets as the groups of one netCDF file, in one computation.
-
-    Parameters
-    ----------
-    groups : mapping of str to xarray.Dataset
-        The Datasets by group name; ``"/"`` is the root.
-    path : str or path-like
-        The file, which is replaced only once the new one is whole.
-    progress : bool, optional
-        Whether to show a progress bar. By default it appears after two seconds.
-    """
+    """Write Datasets as the groups of one netCDF file, in one computation. ``"/"`` is the root."""
     if PLACEHOLDER.search(os.fspath(path)):
         raise ValueError(
             f"path={os.fspath(path)!r} asks for a file per member, but a result is one file. "
@@ -394,8 +383,8 @@ class _Sink:
     group: str
     axes: Mapping[Hashable, int | None]
 
-    def __call__(self, blocks: Sequence[Block]) -> None:
-        by_file: dict[int, list[Block]] = {}
+    def __call__(self, blocks: Sequence[Chunk]) -> None:
+        by_file: dict[int, list[Chunk]] = {}
         for block in blocks:
             for file, part in self._split(block):
                 by_file.setdefault(file, []).append(part)
@@ -410,7 +399,7 @@ class _Sink:
                 lambda number, file: _put_netcdf(file, by_file[number]),
             )
 
-    def _split(self, block: Block) -> list[tuple[int, Block]]:
+    def _split(self, block: Chunk) -> list[tuple[int, Chunk]]:
         """Divide a chunk among the files, and name it by its path within them."""
         name, axis = f"{self.group}/{block.name}".strip("/"), self.axes[block.name]
         files = range(len(self.drafts.paths))
@@ -418,17 +407,17 @@ class _Sink:
             return [(file, block._replace(name=name)) for file in files]
         region = block.region[:axis] + block.region[axis + 1 :]
         members = zip(files[block.region[axis]], np.moveaxis(block.values, axis, 0), strict=True)
-        return [(file, Block(name, region, values)) for file, values in members]
+        return [(file, Chunk(name, region, values)) for file, values in members]
 
 
-def _put_netcdf(file: "netCDF4.Dataset", blocks: Sequence[Block]) -> None:
+def _put_netcdf(file: "netCDF4.Dataset", blocks: Sequence[Chunk]) -> None:
     for name, region, values in blocks:
         variable = file[str(name)]
         variable.set_auto_maskandscale(False)
         variable[region or ...] = values
 
 
-def _put_zarr(path: str, blocks: Sequence[Block]) -> None:
+def _put_zarr(path: str, blocks: Sequence[Chunk]) -> None:
     import zarr
 
     for name, region, values in blocks:

@@ -16,19 +16,21 @@ from xda._cluster import in_threads
 from xda._messages import listed
 from xda._progress import check_progress, compute
 from xda._version import VERSION
+from xda.conventions._cf_terms import partner_names
+from xda.conventions._registry import conventions_of
+from xda.geometry._names import GOES_WITH
 from xda.geometry._time import holds_dates
 from xda.io._lazy_reading import NETCDF_LOCK, Stamp, reading
 from xda.io._netcdf3 import RECORD_COUNT, check_length
 from xda.io.ensemble._gather import Paths, find_members, gather
 from xda.io.ensemble._member_files import engine_of, open_apart
-from xda.io.ensemble._mosaic import outer
+from xda.io.ensemble._stack import outer
 from xda.io.write._assimilated import records_for
-from xda.io.write._batches import Block, Drafts, write_tasks
+from xda.io.write._batches import Chunk, Drafts, write_tasks
 from xda.io.write._datasets import PLACEHOLDER, PathLike, as_file, checked_path, filled
-from xda.io.write._native import NativeFile, open_native
+from xda.io.write._native import NativeFile, open_native, with_changes
 from xda.io.write._placement import Destination, Restart, place, writable
 from xda.io.write._staging import Transaction, writing_to
-from xda.io.write._stored_values import with_changes
 
 if TYPE_CHECKING:
     import netCDF4
@@ -90,6 +92,8 @@ class RestartJob:
     restarts: list[Restart]
     targets: list[Path]
     group: str
+    #: The variables of the files that must change together with each.
+    partners: Mapping[str, list[str]]
 
     @classmethod
     def of(
@@ -109,8 +113,10 @@ class RestartJob:
         is_dated = any(holds_dates(variable) for variable in ds.variables.values())
         options = {"group": group or None, "decode_times": is_dated, "decode_timedelta": False}
         with ExitStack() as opened:
-            restarts = place(ds, gather(found, options, opened, apart=True))
-        return cls(ds, restarts, _targets(restarts, path), group)
+            members = gather(found, options, opened, apart=True)
+            restarts, state = place(ds, members), members[0][1].ds
+        together = {k: v for one in conventions_of(state) for k, v in one.together.items()}
+        return cls(ds, restarts, _targets(restarts, path), group, partner_names(state, together))
 
     def with_values(self, analysis: xr.Dataset) -> "RestartJob":
         """Return the job for the analysis of a prior, if this one was made for the prior."""
@@ -144,18 +150,30 @@ class RestartJob:
                     draft.write(records)
 
         in_threads(copy, range(len(paths)))
-        patch = _Patch(Drafts(paths), self.restarts, self.group)
+        writer = _RestartWriter(Drafts(paths), self.restarts, self.group)
         variables = writable(self.ds)
         lazy = {name: v for name, v in variables.items() if v.chunks is not None}
-        changes = patch.write_at_once({n: v for n, v in variables.items() if n not in lazy})
-        work, answers = [write_tasks(lazy, patch)] if lazy else [], list[np.ndarray]()
-        with patch.drafts.kept_open():
+        changes = writer.write_at_once({n: v for n, v in variables.items() if n not in lazy})
+        work, answers = [write_tasks(lazy, writer)] if lazy else [], list[np.ndarray]()
+        with writer.drafts.kept_open():
             yield work, answers
         assert len(answers) == len(work), "the copies have not been written"
         changes = changes.union(*(batch for answer in answers for batch in answer))
-        self._finish(patch.drafts, changes, assimilated)
+        self._check_partners({name for _, name in changes})
+        self._finish(writer.drafts, changes, assimilated)
         for source in sources:
             source.check()
+
+    def _check_partners(self, changed: set[Hashable]) -> None:
+        """Refuse to change a variable whose partners are in the files, and not in the analysis."""
+        for name, partners in self.partners.items():
+            absent = [other for other in partners if other not in self.ds.data_vars]
+            if absent and name in changed and GOES_WITH not in self.ds.variables[name].attrs:
+                raise ValueError(
+                    f"The analysis changes {name!r} and lacks {listed(absent)}, which the model "
+                    "needs to agree with it. Analyse the whole Dataset, and choose with update=. "
+                    f"If you make them agree yourself, set ds[{name!r}].attrs[{GOES_WITH!r}] = ''."
+                )
 
     def _finish(self, drafts: Drafts, changes: set[Change], assimilated: Sequence[str]) -> None:
         """Bring the headers of the files up to date."""
@@ -250,14 +268,14 @@ def _provenance(analysis: Attributes, file: Mapping[str, object]) -> dict[str, o
 
 
 @dataclass(frozen=True)
-class _Patch:
+class _RestartWriter:
     """Writes chunks of the analysis into the copies, and tells what has changed."""
 
     drafts: Drafts
     restarts: list[Restart] = field(repr=False)
     group: str
 
-    def __call__(self, blocks: Sequence[Block]) -> set[Change]:
+    def __call__(self, blocks: Sequence[Chunk]) -> set[Change]:
         by_name = {block.name: block for block in blocks}
         parts = [
             [
@@ -286,10 +304,10 @@ class _Patch:
     def write_at_once(self, variables: Mapping[Hashable, xr.Variable]) -> set[Change]:
         """Write the variables that are in memory."""
         whole = {name: tuple(slice(0, size) for size in v.shape) for name, v in variables.items()}
-        return self([Block(name, whole[name], v.values) for name, v in variables.items()])
+        return self([Chunk(name, whole[name], v.values) for name, v in variables.items()])
 
 
-def _part(block: Block, destination: Destination) -> tuple[list[np.ndarray], np.ndarray] | None:
+def _part(block: Chunk, destination: Destination) -> tuple[list[np.ndarray], np.ndarray] | None:
     """Return the indices in a file that a chunk covers, and its values in the file's order."""
     values, taken, indices, order = block.values, {}, {}, {}
     for axis in destination.axes:

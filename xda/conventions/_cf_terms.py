@@ -1,33 +1,29 @@
-"""The statements from which the built-in conventions are made. Each changes a Dataset in place."""
+"""Finding a model's variables by name, and describing them in CF terms, in place."""
 
 import re
 from collections.abc import Hashable, Iterable, Mapping
+from functools import lru_cache
 
 import numpy as np
 import xarray as xr
 
-from xda.conventions._convention import matches
 from xda.geometry._names import (
     APPLIES_TO,
-    BOUNDS,
     BY_NAME,
     FROM_NAME,
     GOES_WITH,
-    LEFT_ALONE,
     role_of,
     usual_role,
 )
 from xda.geometry._roles import member_dimension
+from xda.geometry._vertical import ensemble_mean
 
 NOT_NEGATIVE = (0.0, np.inf)
 FRACTION = (0.0, 1.0)
-
-# The reasons for which a variable is analysed only on request.
-GRID = "grid"
-CLASSES = "classes"
-TIME_STEPS = "time steps"
-TENDENCIES = "tendencies"
-AUXILIARY = "auxiliary"
+# Models divide by these, or raise them to negative powers, so zero is no safe floor.
+TURBULENCE = (1e-8, np.inf)
+SOIL_MOISTURE = (0.02, 1.0)
+THICKNESS = (0.01, np.inf)  # m
 
 # The standard names that several ocean models need.
 SEA_SURFACE = "sea_surface_height_above_geoid"
@@ -48,8 +44,23 @@ _ATTRIBUTES = {
     "x": {"standard_name": "projection_x_coordinate"},
     "y": {"standard_name": "projection_y_coordinate"},
     "vertical": {"axis": "Z"},
-    "mask": {"standard_name": "sea_binary_mask"},
 }
+
+
+@lru_cache(maxsize=4096)
+def matches(pattern: str, name: Hashable) -> bool:
+    """Tell whether a whole name matches a regular expression, in upper or lower case."""
+    return re.fullmatch(pattern, str(name), re.IGNORECASE) is not None
+
+
+def has_name(ds: xr.Dataset, pattern: str) -> bool:
+    """Tell whether the name of any variable or dimension matches a regular expression."""
+    return _any_matches(pattern, (*ds.variables, *ds.sizes))
+
+
+@lru_cache(maxsize=256)
+def _any_matches(pattern: str, names: tuple[Hashable, ...]) -> bool:
+    return any(matches(pattern, name) for name in names)
 
 
 def named(ds: xr.Dataset, pattern: str) -> dict[str, xr.Variable]:
@@ -79,7 +90,7 @@ def on_dims(variable: xr.Variable, dims: Iterable[Hashable], **attrs: object) ->
     return xr.Variable(tuple(dims), variable.data, attrs)
 
 
-def state_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> None:
+def set_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> None:
     """Give variables the standard name and the units that their file leaves out.
 
     A key lists names, of which the first that the Dataset has is meant. A blank standard name
@@ -94,25 +105,28 @@ def state_quantities(ds: xr.Dataset, table: Mapping[str, tuple[str, str]]) -> No
                 attrs["units"] = units
 
 
-def state_bounds(ds: xr.Dataset, table: Mapping[str, tuple[float, float]]) -> None:
-    """State the least and the greatest value of the variables that match each pattern."""
-    for pattern, bounds in table.items():
+def set_attribute(ds: xr.Dataset, key: str, table: Mapping[str, object]) -> None:
+    """Give an attribute to the variables that match each pattern, unless they have it."""
+    for pattern, value in table.items():
         for variable in named(ds, pattern).values():
-            variable.attrs.setdefault(BOUNDS, bounds)
+            variable.attrs.setdefault(key, value)
 
 
-def leave_alone(ds: xr.Dataset, table: Mapping[str, str]) -> None:
-    """Keep variables out of the default analysis. ``table`` has a pattern for each reason."""
-    for reason, pattern in table.items():
-        for variable in named(ds, pattern).values():
-            variable.attrs.setdefault(LEFT_ALONE, reason)
+def partner_names(ds: xr.Dataset, table: Mapping[str, str]) -> dict[str, list[str]]:
+    """Return the partners of each variable, from a table like that of ``Convention.together``."""
+    partners: dict[str, list[str]] = {}
+    for copies, sources in table.items():
+        if any(name in ds.data_vars for name in named(ds, copies)):
+            group = [name for name in named(ds, f"{copies}|{sources}") if name in ds.data_vars]
+            for name in group:
+                partners.setdefault(name, []).extend(other for other in group if other != name)
+    return partners
 
 
-def state_together(ds: xr.Dataset, *patterns: str) -> None:
-    """State that the variables which match one pattern must be analysed together."""
-    for pattern in patterns:
-        for variable in (group := named(ds, pattern)).values():
-            variable.attrs.setdefault(GOES_WITH, " ".join(group))
+def set_together(ds: xr.Dataset, table: Mapping[str, str]) -> None:
+    """Give the variables that must be analysed together the names of their partners."""
+    for name, partners in partner_names(ds, table).items():
+        ds.variables[name].attrs.setdefault(GOES_WITH, " ".join(partners))
 
 
 def add_mask(
@@ -150,6 +164,17 @@ def add_levels(
     ds.coords[name] = xr.Variable(values.dims, values.data, attrs)
 
 
+def add_levels_from_sum(
+    ds: xr.Dataset, standard_name: str, parts: list[str], units: str, factor: float = 1.0
+) -> None:
+    """Add levels from a sum of variables, such as a perturbation and a base state, if all exist."""
+    if set(parts) <= set(ds.variables):
+        # Averaging first saves a copy of the whole ensemble.
+        first, *others = (ensemble_mean(ds.variables[name], member_dimension(ds)) for name in parts)
+        total = sum(others, first.astype(float)) * factor
+        add_levels(ds, standard_name, " and ".join(parts), total, units)
+
+
 def add_positions(
     ds: xr.Dataset, source: str, latitude: xr.Variable, longitude: xr.Variable
 ) -> str:
@@ -160,25 +185,24 @@ def add_positions(
     return " ".join(names)
 
 
-def state_nominal(ds: xr.Dataset, dim: Hashable) -> None:
-    """State that a vertical axis only labels its levels, whatever its units are."""
+def set_nominal(ds: xr.Dataset, dim: Hashable) -> None:
+    """Declare that a vertical axis only labels its levels, whatever its units are."""
     if dim in ds.variables:
         ds.variables[dim].attrs = {"axis": "Z", "standard_name": "model_level_number"}
 
 
-def state_roles(ds: xr.Dataset, patterns: Mapping[str, str]) -> xr.Dataset:
-    """State in CF attributes, in place, the role of each variable whose name matches a pattern.
+def set_roles(ds: xr.Dataset, patterns: Mapping[str, str]) -> None:
+    """Declare in CF attributes, in place, the role of each variable whose name matches a pattern.
 
     ``patterns`` has a regular expression for each role. The file's own attributes always win.
     """
     for role, pattern in patterns.items():
         for name, variable in ds.variables.items():
             if matches(pattern, name):
-                _state_role(name, variable, role)
-    return ds
+                _set_role(name, variable, role)
 
 
-def _state_role(name: Hashable, variable: xr.Variable, role: str) -> None:
+def _set_role(name: Hashable, variable: xr.Variable, role: str) -> None:
     stated, strength = role_of(name, variable.attrs)
     if stated is None:
         units = str(variable.attrs.get("units") or "degrees").lower()
@@ -191,14 +215,17 @@ def _state_role(name: Hashable, variable: xr.Variable, role: str) -> None:
         variable.attrs = _ATTRIBUTES[role] | {FROM_NAME: max(strength, BY_NAME)} | variable.attrs
 
 
-def grid_topology(
-    ds: xr.Dataset, *, faces: str = "", levels: str = "", vertical: str
-) -> xr.Variable:
-    """Make an SGRID variable from its ``face_dimensions`` and its ``vertical_dimensions``.
+def add_staggering(ds: xr.Dataset, faces: str, levels: str, vertical: str) -> None:
+    """Add an SGRID variable with some ``face_dimensions`` and ``vertical_dimensions``.
 
     Other dimensions whose names match the pattern ``vertical`` count levels too.
     """
     others = [d for d in ds.sizes if matches(vertical, d) and not re.search(rf"\b{d}\b", levels)]
     levels += "".join(f" {dim}: {dim}" for dim in others)
     attrs = {"cf_role": "grid_topology", "face_dimensions": faces, "vertical_dimensions": levels}
-    return xr.Variable((), 0, attrs)
+    ds.coords[f"xda_grid_{len(ds.variables)}"] = xr.Variable((), 0, attrs)
+
+
+def add_mesh(ds: xr.Dataset, **attrs: str) -> None:
+    """Add a UGRID variable with some attributes."""
+    ds.coords["xda_mesh"] = xr.Variable((), 0, {"cf_role": "mesh_topology"} | attrs)
