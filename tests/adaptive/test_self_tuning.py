@@ -352,8 +352,7 @@ def test_auto_is_safe_at_the_edges(name):
         analysis = FILTERS[name](ensemble, observations)
         assert analysis.isnull().equals(ensemble.isnull())
         assert not analysis.equals(ensemble)
-    with pytest.warns(UserWarning, match="no spread at any observation"):
-        xr.testing.assert_equal(FILTERS[name](0 * prior, obs), 0 * prior)
+    xr.testing.assert_equal(FILTERS[name](0 * prior, obs), 0 * prior)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -130,10 +130,10 @@ def test_the_record_repeats_a_check_with_an_automatic_taper():
     assert "buddy" not in prior.da.letkf(obs, localization=9).attrs["xda_settings"]
 
 
-def test_rejecting_many_gives_a_warning_and_all_an_error():
+def test_rejecting_many_is_an_error():
     prior, value = ring(120)
     obs = problems.observe(prior.x, value, 0.01)
-    with pytest.warns(UserWarning, match="buddy check rejected"):
+    with pytest.raises(ValueError, match="buddy check rejected"):
         prior.da.letkf(obs, localization=60, buddy_threshold=4)
     with pytest.raises(ValueError, match="No observation was usable: 1 buddy check"):
         prior.da.letkf(problems.observe(3, 50.0), localization=9, buddy_threshold=4)

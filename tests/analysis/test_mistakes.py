@@ -48,8 +48,8 @@ def test_errors(call, message):
         (PRIOR, OBS, {"inflation": 0.05}, "inflation=1.05"),
     ],
 )
-def test_warnings(prior, obs, keywords, message):
-    with pytest.warns(UserWarning, match=message):
+def test_slips_that_would_spoil_the_analysis(prior, obs, keywords, message):
+    with pytest.raises(ValueError, match=message):
         prior.da.letkf(obs, localization="3000 km", **keywords)
 
 

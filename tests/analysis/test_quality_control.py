@@ -209,7 +209,7 @@ def test_time_window_selects_and_is_needed_past_six_hours():
         assert np.flatnonzero(result.observations["flag"] == 0).tolist() == used
     with pytest.raises(ValueError, match=r"more than 6 hours.*time_window="):
         prior.da.letkf(obs, localization=5)
-    with pytest.warns(UserWarning, match="as if simultaneous"):
+    with pytest.raises(ValueError, match=r"the state is at 2021.*time_window="):
         prior.assign_coords(time=np.datetime64("2021-01-01")).da.letkf(
             obs.isel(obs=[0]), localization=5
         )

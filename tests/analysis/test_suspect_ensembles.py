@@ -23,8 +23,10 @@ def test_an_undeclared_fill_in_one_member_leaves_its_cell_alone(inflation, dtype
 
 def test_a_prior_without_rain_says_that_gauges_cannot_change_it():
     dry, gauges = 0 * line(), observe([3, 8], 4.0)
-    with pytest.warns(UserWarning, match="no spread at any observation"):
-        dry.da.letkf(gauges, localization=4)
+    assert "no spread at any" in repr(dry.da.letkf(gauges, localization=4, full_output=True))
+    with pytest.raises(ValueError, match=r"no spread at any observation.*allow_empty=True"):
+        (dry + 3).da.letkf(gauges, localization=4)
+    assert (dry + 3).da.letkf(gauges, localization=4, allow_empty=True).equals(dry + 3)
     static = xda.covariance.parametric({"u": 1.0}, 4)
     assert dry.da.chef(gauges, static=static, localization=4).u.max() > 1
 

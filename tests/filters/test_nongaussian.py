@@ -148,8 +148,11 @@ def test_lnetf_follows_the_dense_equations(taper):
 def test_lnetf_tempers_to_the_least_size_and_reports_it():
     problem = regional(members=20, error=0.2)
     keywords = {"localization": "1500 km", "full_output": True}
-    with pytest.warns(UserWarning, match="collapsed"):
-        xda.lnetf(problem.prior, problem.obs, **keywords)
+    tempered = xda.lnetf(problem.prior, problem.obs, **keywords)
+    assert "tempered to an effective ensemble size of 5" in repr(tempered)
+    assert_allclose(tempered.observations["effective_size"].min(), 5, rtol=1e-6)
+    plain = xda.lnetf(problem.prior, problem.obs, min_effective_size=1, **keywords)
+    assert plain.observations["effective_size"].median() < 1.5
     result = xda.lnetf(problem.prior, problem.obs, min_effective_size=6, **keywords)
     assert_allclose(result.observations["effective_size"].min(), 6, rtol=1e-6)
     assert_allclose(result.analysis.attrs["xda_least_effective_size"], 6, rtol=1e-6)

@@ -194,8 +194,7 @@ def test_each_observation_gives_a_depth_a_height_or_a_level():
     ds = parametric("ocean_s_coordinate_g2")
     z, nan = positions(ds)[1:3, 2].mean(), np.nan
     obs = at([2] * 5, depth=[-z, nan, nan, 500, nan], k=[nan, -0.45, nan, nan, -0.95])
-    with pytest.warns(UserWarning, match="no spread"):
-        result = ds.da.letkf(obs, localization=None, full_output=True).observations
+    result = ds.da.letkf(obs, localization=None, allow_empty=True, full_output=True).observations
     assert_allclose(result["prior_mean"][:2], 1.5)
     assert_array_equal(result["flag"], [0, 0, 3, 5, 5])
     assert_allclose(read(ds, 2, altitude=z), 1.5)

@@ -85,7 +85,7 @@ def gauge(start, end, method, units="mm", **keywords):
     ("stored", "observed", "weights"),
     [
         (("sum", "mm"), ("sum", "mm"), [0.5, 1, 1, 0.25]),
-        ((None, "mm"), ("sum", "cm"), [0.5, 1, 1, 0.25]),
+        ((None, "mm"), ("sum", "cm"), [0.05, 0.1, 0.1, 0.025]),
         (("mean", "mm/h"), ("mean", "mm/h"), np.array([3, 6, 12, 6]) / 27),
         (("mean", "mm/day"), ("sum", "mm"), np.array([3, 6, 12, 6]) / 24),
         (("mean", "kg m-2 s-1"), ("sum", "mm"), np.array([3, 6, 12, 6]) * 3600),
@@ -131,12 +131,12 @@ def test_periods_that_the_state_cannot_give():
     assert result.observations["flag"].values.tolist() == [6, 0]
     with pytest.raises(ValueError, match="has no time bounds, so its records cannot be added"):
         records("point").da.predict(gauge(6, 24, "sum"))
-    with pytest.warns(UserWarning, match="one value without time bounds"):
+    with pytest.raises(ValueError, match="one value without time bounds"):
         records("point").isel(time=1).da.predict(gauge(0, 24, "mean"))
     with pytest.raises(ValueError, match=r"time_bounds ends at .* before it starts"):
         gauge(6, 0, "sum")
-    with pytest.raises(ValueError, match="cell_method has 'maximum'"):
-        gauge(0, 6, "maximum")
+    with pytest.raises(ValueError, match="cell_method has 'median'"):
+        gauge(0, 6, "median")
 
 
 def test_periods_come_from_cf_bounds_and_survive_files_lists_and_merging(tmp_path):

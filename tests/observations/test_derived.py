@@ -285,7 +285,7 @@ def test_observations_without_a_level_or_of_a_surface_type_read_the_surface():
     e = 100 * p * q / (0.622 + 0.378 * q)
     humidity = predicted(state, "surface_relative_humidity", **at)
     np.testing.assert_allclose(humidity, e / saturation(t), rtol=1e-3)
-    with pytest.warns(UserWarning, match="compared with 'T2', without levels"):
+    with pytest.raises(ValueError, match="variable='surface_air_temperature'"):
         predicted(state[["T2"]], "air_temperature", **at)
     with pytest.raises(ValueError, match="Nor can air_temperature be found"):
         predicted(state[["T2"]], "RADIOSONDE_TEMPERATURE", **at)
@@ -357,8 +357,10 @@ def test_in_situ_temperature_follows_teos_10(kind):
     expected = gsw.t_from_CT(salt, conservative, gsw.p_from_z(-4000, 30))
     for name in ("sea_water_temperature", "ARGO_TEMPERATURE", "waterTemperature"):
         np.testing.assert_allclose(predicted(state, name, depth=4000.0, **AT_SEA), expected)
-    with pytest.warns(UserWarning, match="salinity of 35"):
-        predicted(state[["t"]], "sea_water_temperature", depth=4000.0, **AT_SEA)
+    obs = observe("sea_water_temperature", 5.0, 0.3, depth=4000.0, **AT_SEA)
+    assert "salinity of 35" in repr(
+        xda.letkf(state[["t"]], obs, localization=None, full_output=True)
+    )
 
 
 def test_the_tangent_of_a_nearly_linear_quantity_serves_the_static_covariance():

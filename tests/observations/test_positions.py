@@ -179,7 +179,7 @@ def test_times_that_are_numbers_are_checked_and_converted():
     assert_allclose(predicted(prior, observe(time=stated(1.5, units="days"))), 36)
     assert_allclose(predicted(prior, observe(time=pd.to_timedelta(["12h"]).values)), 12)
     year = column("time", [1500]).isel(time=0)
-    with pytest.warns(UserWarning, match="are at 1700, and the state is at 1500"):
+    with pytest.raises(ValueError, match="are at 1700, and the state is at 1500"):
         predicted(year, observe(time=1700))
     assert_allclose(predicted(year, observe(time=[1500, 1500])), 1500)
     assert_allclose(predicted(year, observe(time=[1504, 1700]), time_window=10), [1500, np.nan])
@@ -227,10 +227,8 @@ def test_joined_sets_keep_the_units_of_their_positions(tmp_path):
     corrected = observe(depth="100 ft")
     corrected["depth"].attrs["units"] = "m"
     assert_allclose(predicted(prior, corrected), 100)
-    with pytest.warns(UserWarning, match="state no units for 'depth'"):
-        assert_allclose(
-            predicted(prior, xr.concat([observe(depth=5), observe(depth="6 m")], "obs")), [5, 6]
-        )
+    with pytest.raises(ValueError, match="state no units for 'depth'"):
+        predicted(prior, xr.concat([observe(depth=5), observe(depth="6 m")], "obs"))
 
 
 def test_joined_sets_keep_their_datums_and_the_units_of_their_predictions():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import xda
 from xda.cli import main
-from xda.operators import Surface
+from xda.operators import Linear, Surface
 
 
 @pytest.fixture
@@ -33,10 +33,11 @@ def station(variable, value=0.0, elevation=250.0, **keywords):
 
 def test_temperature_and_pressure_are_moved_to_the_station(hills):
     obs = station(["t2m", "ps", "msl", "u10"])
-    t, p, *others = hills.da.predict(obs).values
+    t, p, *others = hills.da.predict(obs, operator=Linear()).values
     warmer = t + 273.15 + 0.0065 * 500
     expected = [t + 3.25, p * (warmer / (t + 273.15)) ** (9.80665 / 287.05 / 0.0065), *others]
     assert_allclose(hills.da.predict(obs, operator=Surface()), expected)
+    assert_allclose(hills.da.predict(obs), expected)
     in_feet = obs.assign(level=("obs", [250 / 0.3048] * 4, {"units": "ft"})).drop_vars("elevation")
     named = Surface(hills["terrain_height"].drop_attrs().assign_attrs(units="m"), "level")
     assert_allclose(hills.drop_vars("terrain_height").da.predict(in_feet, operator=named), expected)
@@ -47,8 +48,8 @@ def test_temperature_and_pressure_are_moved_to_the_station(hills):
 def test_a_derived_temperature_is_moved_in_the_observations_units(hills):
     hills["t2m"].attrs["standard_name"] = "air_temperature"
     obs = station("air_temperature", units="degF")
-    moved = hills.da.predict(obs, operator=Surface(lapse_rate="1 K/hm")) - hills.da.predict(obs)
-    assert_allclose(moved, 9)
+    moved = hills.da.predict(obs, operator=Surface(lapse_rate="1 K/hm"))
+    assert_allclose(moved - hills.da.predict(obs, operator=Linear()), 9)
 
 
 @pytest.mark.parametrize("name", ["enkf", "ensrf", "letkf", "chef"])
@@ -83,12 +84,12 @@ def test_stations_far_from_the_ground_or_without_elevation_are_flagged(hills, tm
     assert meanings.tolist() == ["used", "elevation_mismatch", "missing_position"]
 
 
-def test_a_known_difference_in_height_is_not_ignored_in_silence(hills):
-    with pytest.warns(UserWarning, match=r"1 of 2 stations of 't2m'.*up to 500 m.*Surface"):
-        xda.letkf(hills, station("t2m", [10.0, 10], [700, 250]), localization=None)
-    xda.letkf(hills, station("u10"), localization=None)
-    by_height = xda.Localization(5, covariates={"terrain_height": "900 m"})
-    xda.letkf(hills, station("t2m", 10.0), localization=by_height)
+def test_stations_are_moved_by_default_where_their_elevation_is_known(hills):
+    obs, plain = station("t2m", [10.0] * 3, [250, np.nan, -9999]), hills["t2m"][:, :2].mean("x")
+    assert_allclose(hills.da.predict(obs), [plain + 3.25, plain, plain])
+    summary = repr(xda.letkf(hills, obs, localization=None, full_output=True))
+    assert "'terrain_height' to each station's 'elevation', where that is known" in summary
+    assert_allclose(hills.drop_vars("terrain_height").da.predict(obs)[0], plain)
 
 
 @pytest.mark.parametrize(

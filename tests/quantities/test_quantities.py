@@ -149,15 +149,14 @@ def test_different_quantities_are_refused(case):
         prior.da.letkf(observe(1.0, *observed), localization=None)
 
 
-def test_quantities_that_may_differ_are_used_with_a_warning():
-    with pytest.warns(UserWarning, match="air_temperature.*sea_water_temperature"):
-        used = as_used(
+def test_quantities_that_may_differ_are_refused():
+    with pytest.raises(ValueError, match=r"air_temperature.*sea_water_temperature"):
+        as_used(
             state(units="K", standard_name="sea_water_temperature"),
             observe(3, "K", "air_temperature"),
         )
-    assert used[0] == 3
-    with pytest.warns(UserWarning, match="absolute salinity"):
-        assert as_used(state(units="psu"), observe(35, "g/kg"))[0] == pytest.approx(35)
+    with pytest.raises(ValueError, match="absolute salinity"):
+        as_used(state(units="psu"), observe(35, "g/kg"))
 
 
 def test_a_state_with_salt_as_a_fraction_is_told_by_its_values():
@@ -205,8 +204,8 @@ def test_in_situ_temperature_becomes_potential_with_the_states_salinity():
     obs = observe([40, 40], "degC", "sea_water_temperature", depth=[9700, 0])
     assert_allclose(as_used(ocean(40), obs)[0], [36.89, 40], atol=0.03)
     cold = observe(2.0, "degC", "sea_water_temperature", depth=4000)
-    with pytest.warns(UserWarning, match="salinity of 35"):
-        assumed = as_used(ocean(), cold)[0]
+    assert "salinity of 35" in ocean().da.letkf(cold, localization=None).attrs["xda_conversions"]
+    assumed = as_used(ocean(), cold)[0]
     assert_allclose(assumed, as_used(ocean(35.16504), cold)[0])
     assert as_used(ocean(20), cold)[0] > assumed + 0.05
 

@@ -33,10 +33,17 @@ from xda.analysis._observation_pass import (
 )
 from xda.analysis._plan import Plan
 from xda.analysis._screening import screen
-from xda.analysis._suspect import suspicions, warn_once
+from xda.analysis._suspect import (
+    NO_SPREAD,
+    fixed_values,
+    has_no_spread,
+    require_credible_buddy_check,
+    require_spread,
+)
 from xda.analysis._unusable import NoUsableObservationError, ranges_compared
 from xda.inflation._base import ONLY_STEP, Learned, Prior, Step
 from xda.observations._flags import Flag
+from xda.observations._join import notes_of
 
 _Found = TypeVar("_Found")
 
@@ -117,8 +124,9 @@ def assimilate(
         parts = screened(plan, parts).map(adapt).map(weigh)
         if not plan.setup.options.allow_empty:
             _require_usable(parts)
-        if warnings:
-            warn_once(one for found in parts.gather(suspicions) for one in found)
+            require_spread(parts.gather(fixed_values))
+        if warnings and plan.setup.options.buddy_threshold is not None:
+            require_credible_buddy_check(flag_counts(parts))
     return _applied(plan, prior, parts, lazy_checks)
 
 
@@ -213,15 +221,29 @@ def _require_usable(parts: Parts) -> None:
 
 def findings(parts: Parts) -> dict[str, object]:
     """Return what an analysis found out on its way, such as the conversions that it made."""
-    return {key: value for own in parts.gather(_findings) for key, value in own.items()}
+    found = {key: value for own in parts.gather(_findings) for key, value in own.items()}
+    conversions = [one for own in parts.gather(_conversions) for one in own]
+    notes = [one for own in parts.gather(_notes) for one in own]
+    notes += [NO_SPREAD] * has_no_spread(parts.gather(fixed_values))
+    texts = {
+        "conversions": "; ".join(dict.fromkeys(conversions)),
+        "notes": "\n".join(dict.fromkeys(notes)),
+    }
+    return found | {key: text for key, text in texts.items() if text}
 
 
 def _findings(part: Compared) -> dict[str, object]:
     notes = part.update.notes._asdict()
-    found = {key: value for key, value in notes.items() if value != Notes._field_defaults[key]}
-    if conversions := [*part.plan.network.notes, *part.prediction.notes]:
-        found["conversions"] = "; ".join(dict.fromkeys(conversions))
-    return found
+    return {key: value for key, value in notes.items() if value != Notes._field_defaults[key]}
+
+
+def _conversions(part: Compared) -> list[str]:
+    return [*part.plan.network.notes, *part.prediction.notes]
+
+
+def _notes(part: Compared) -> list[str]:
+    network = part.plan.network
+    return [*notes_of(network.observations.dataset), *network.comparison.unit_notes]
 
 
 def _applied(

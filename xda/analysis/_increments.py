@@ -119,6 +119,7 @@ class Notes(NamedTuple):
     not_tapered: str = ""
     least_effective_size: float = math.inf  # of the ensemble, where its members are weighted
     median_effective_size: float = math.inf
+    tempered_to: float = 0.0  # the effective size to which collapsed weights were raised unasked
 
     def merged(self, other: "Notes") -> "Notes":
         """Combine the notes of two parts of an analysis."""
@@ -128,6 +129,7 @@ class Notes(NamedTuple):
             "; ".join(filter(None, [self.not_tapered, other.not_tapered])),
             min(self.least_effective_size, other.least_effective_size),
             min(self.median_effective_size, other.median_effective_size),
+            max(self.tempered_to, other.tempered_to),
         )
 
 

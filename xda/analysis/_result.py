@@ -106,6 +106,7 @@ def _as_html(title: str, lines: list[str], summary: Summary | None) -> str:
     if summary:
         parts += [html_table(rows, heading) for heading, rows in summary.tables.items()]
         parts += [f"<p>{html.escape(remark)}</p>" for remark in summary.remarks]
+        parts += [f"<div>{html.escape(note)}</div>" for note in summary.notes]
     return f"<div><strong>{html.escape(title)}</strong>{''.join(parts)}</div>"
 
 

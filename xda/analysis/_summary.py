@@ -14,7 +14,7 @@ from xda._arrays import Attributes, is_lazy
 from xda._messages import aligned_cells
 from xda.analysis._worst import strays, worst
 from xda.observations._flags import Flag, tally
-from xda.observations._join import SET
+from xda.observations._join import NOTES, SET
 
 BIAS = "bias that was subtracted from the value"
 _FEWEST = 10  # observations, from which a mean over them is judged
@@ -65,6 +65,18 @@ def recorded_settings(attrs: Attributes) -> dict[str, str]:
     }
 
 
+def recorded_notes(attrs: Attributes) -> list[str]:
+    """Return what the readers and the analysis inferred, from an analysis's attributes."""
+    notes = str(attrs.get(NOTES, "")).splitlines()
+    notes += [f"{one}." for one in str(attrs.get("xda_conversions", "")).split("; ") if one]
+    if size := attrs.get("xda_tempered_to"):
+        notes.append(
+            f"The weights had collapsed onto one member, and were tempered to an effective "
+            f"ensemble size of {size:g}."
+        )
+    return notes
+
+
 def types_of(obs: xr.Dataset, attrs: Attributes) -> pd.Series:
     """Name each observation's type: its variable and units, its set, and what settings go by."""
     size, settings = obs["flag"].size, json.loads(str(attrs.get("xda_settings", "{}")))
@@ -104,6 +116,7 @@ class Summary:
     analysis: pd.DataFrame | None  # None while the analysis is lazy
     worst: dict[str, pd.DataFrame]  # single observations, by the title of their list
     remarks: list[str]
+    notes: list[str]  # what was inferred, which calls for no action
 
     @classmethod
     def of(cls, obs: xr.Dataset, attrs: Attributes) -> Self:
@@ -141,7 +154,8 @@ class Summary:
             if (own := own & used).any():
                 found += _misfits(row, innovation[own], standardized[own], has_static)
             remarks += [f"{name}: {remark}" for remark in found]
-        return cls(tally(flags), prior, analysis, worst(obs, types, value, standardized), remarks)
+        listed = worst(obs, types, value, standardized)
+        return cls(tally(flags), prior, analysis, listed, remarks, recorded_notes(attrs))
 
     @property
     def rejections(self) -> list[str]:
@@ -162,11 +176,12 @@ class Summary:
         }
 
     def lines(self) -> list[str]:
-        """Return the tables and the remarks as plain text."""
+        """Return the tables, the notes and the remarks as plain text."""
         lines = []
         for title, rows in self.tables.items():
             lines += [f"{title}:", *(f"  {line}" for line in aligned_cells(rows))]
-        return lines + self.remarks
+        notes = ["Notes:", *(f"  {note}" for note in self.notes)] if self.notes else []
+        return lines + notes + self.remarks
 
 
 def _many_lost(flags: np.ndarray) -> Iterator[str]:

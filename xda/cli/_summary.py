@@ -19,4 +19,4 @@ def use_and_fit(observations: xr.Dataset, attrs: Attributes) -> list[str]:
     used = summary.counts.get("used", 0)
     lines = [f"Observations: {used} used, {sum(summary.counts.values()) - used} rejected"]
     lines += [f"  {reason}" for reason in summary.rejections]
-    return lines + (summary.lines() if used else summary.remarks)
+    return lines + (summary.lines() if used else summary.notes + summary.remarks)

@@ -14,7 +14,6 @@ from xda._settings import Json, as_attribute
 from xda.analysis._learned import on_grid
 from xda.analysis._result import Result
 from xda.analysis._screening import AbsurdObservationsError
-from xda.analysis._suspect import only_once
 from xda.analysis._unusable import NoUsableObservationError
 from xda.cycling._assimilate import Assimilator
 from xda.cycling._checkpoint import Checkpoint, CycleResult
@@ -69,7 +68,7 @@ class Cycler:
         """Run some cycles."""
         cycles = self._loop.run(self._progress, numbers)
         while True:
-            with only_once(self._warned), self._naming_the_cycle():
+            with self._naming_the_cycle():
                 if (cycle := next(cycles, None)) is None:
                     return
             self._progress, self.done = cycle.progress, cycle.number + 1

@@ -16,7 +16,6 @@ from xda.analysis._analyse import as_dataset
 from xda.analysis._fit import Fit
 from xda.analysis._learned import on_grid
 from xda.analysis._result import Analysis, Result
-from xda.analysis._suspect import only_once
 from xda.conventions._registry import layout_of
 from xda.cycling._assimilate import Assimilator, WindowObservations
 from xda.cycling._checkpoint import Checkpoint, CycleResult
@@ -192,7 +191,7 @@ class _Smoother:
         self._assimilate = Assimilator.of(method, time_window=self._window, allow_empty=False)
         self._assimilate.check_observations(self.table.dataset)
         self.learned = self._assimilate.first_learned(State(self.first, layout))
-        self._before, self._warned = xr.Dataset(), set[str]()
+        self._before = xr.Dataset()
         self._flags = np.zeros(self.table.size, np.int8)
 
     def like_prior(self) -> Data:
@@ -250,8 +249,7 @@ class _Smoother:
         ds = self.state.copy()
         ds.attrs = dict(self.first.attrs)  # so that the history gains one line in all
         prior, obs = State(ds, layout_of(ds)), WindowObservations.of(self._predicted.obs)
-        with only_once(self._warned):
-            analysed = self._assimilate(prior, obs, (seed,), self.learned, step)
+        analysed = self._assimilate(prior, obs, (seed,), self.learned, step)
         self.state, self.learned = analysed.state.dataset, analysed.learned
         self._flags = analysed.flags
 

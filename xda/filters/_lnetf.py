@@ -17,6 +17,8 @@ from xda.kernels._particles import transform, weights
 from xda.kernels._search import Links
 from xda.observations._network import Network
 
+_COLLAPSED = 1.5  # an effective ensemble size
+
 
 @dataclass(frozen=True, kw_only=True)
 class LNETF(Filter):
@@ -35,6 +37,8 @@ class LNETF(Filter):
     min_effective_size : float, optional
         A number of members. Where the effective size would be smaller, the likelihood is raised to
         the power below 1 that gives this size, which is the same as enlarging the errors there.
+        By default it is a quarter of the members if the median size would be under 1.5, and
+        otherwise nothing is tempered. With 1, nothing ever is.
     rotate : bool
         Turn the analysis perturbations by a random rotation that keeps mean and covariance.
         In cycling, the filter needs this.
@@ -72,12 +76,17 @@ class LNETF(Filter):
         whitened = ensemble.whiten(ensemble.Y), ensemble.whiten(ensemble.d)
         least = float(self.min_effective_size or 0)
         rule = _ByParticleWeights(ensemble.neighbourhood(), whitened, least)
-        sizes = rule.sizes_at_sources()
+        sizes, members, tempered_to = rule.sizes_at_sources(), ensemble.Y.shape[1], 0.0
+        if not least and np.median(sizes) < _COLLAPSED < members / 2:
+            tempered_to = max(members / 4, _COLLAPSED)
+            rule = _ByParticleWeights(rule.sources, whitened, tempered_to)
+            sizes = rule.sizes_at_sources()
         update = Update(
             {PRIOR: rule},
             notes=Notes(
                 least_effective_size=float(sizes.min()),
                 median_effective_size=float(np.median(sizes)),
+                tempered_to=tempered_to,
             ),
             by_observation={"effective_size": ("effective ensemble size", sizes)},
         )

@@ -225,6 +225,22 @@ class Comparison:
         return [f"{g.name}: {g.conversion.note}" for g in self.groups if g.conversion.note]
 
     @property
+    def unit_notes(self) -> list[str]:
+        """Sentences that say which units were converted, and which were assumed."""
+        (codes, words), notes = self.observations.units, []
+        for group in self.groups:
+            stated, used = words[codes[group.rows[0]]], group.quantity.units
+            if used and not stated:
+                notes.append(
+                    f"{group.name}: the observations have no units, and are read as {used}."
+                )
+            elif group.assumes_units:
+                notes.append(f"{group.name}: the state has no units, and is read as {stated}.")
+            elif stated != used and conversion(stated, used) not in (None, (1.0, 0.0)):
+                notes.append(f"{group.name}: converted from {stated} to {used}.")
+        return notes
+
+    @property
     def is_fixed(self) -> bool:
         """Whether the conversions hold for any state and any values, as those of units do."""
         return not any(np.ndim(g.conversion.scale + g.conversion.offset) for g in self.groups)

@@ -168,8 +168,7 @@ def _level_columns(at: StateAtObservations, rows: np.ndarray) -> list[Coordinate
         for name in (vertical.coordinate.name, vertical.dim)
     }
     # A column with the name of the model's own levels need not be a coordinate.
-    named = {n: c for n, c in at.observations.dataset.variables.items() if str(n).lower() in own}
-    columns = {n: c for n, c in named.items() if c.dims in (("obs",), ())}
+    columns = {n: c for n, c in at.observations.columns.items() if str(n).lower() in own}
     columns |= at.observations.coordinates
     described = [(Coordinate.of(n, c), c) for n, c in columns.items()]
     return [

@@ -50,7 +50,7 @@ def identifiers(
     state: xr.Dataset, member: Hashable | None, observations: Observations
 ) -> list[Identifier]:
     """Match the observations' columns with the state's identifiers that have the same name."""
-    columns = {str(name).lower(): name for name in observations.dataset.variables}
+    columns = {str(name).lower(): name for name in observations.columns}
     found: dict[Hashable, Identifier] = {}
     for name, labels in state.variables.items():
         column = columns.get(str(name).lower())

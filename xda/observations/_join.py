@@ -9,6 +9,7 @@ import xarray as xr
 from xda._arrays import Attributes, as_text
 from xda._messages import listed
 from xda.geometry._axes import Coordinate
+from xda.observations._profile_columns import joined_profiles
 from xda.observations._row_units import in_common_units, position_conversion, record_units
 from xda.quantities._units import conversion, units_of
 
@@ -19,6 +20,8 @@ ObservationSets: TypeAlias = xr.Dataset | Sequence[xr.Dataset]
 SET = "observation_set"
 #: The column that gives the units of each row of "predicted", if the sets differ in them.
 PREDICTED_IN = "predicted_in"
+#: The attribute in which readers and analyses say what they inferred, a sentence to a line.
+NOTES = "xda_notes"
 HOW_TO_MAKE = "Build observations with xda.make_observations or xda.open_observations."
 
 _MEANING = {"units", "standard_name", "units_metadata", "cell_methods"}
@@ -34,6 +37,11 @@ def check_observations(obs: object, label: str = "obs") -> xr.Dataset:
     if missing := [n for n in ("value", "error_std", "variable") if n not in obs.variables]:
         raise ValueError(f"{label} lacks {listed(missing)}. {HOW_TO_MAKE}")
     return obs if obs.variables["value"].dims else obs.expand_dims("obs")
+
+
+def notes_of(obs: xr.Dataset) -> list[str]:
+    """Return what was inferred when some observations were read."""
+    return str(obs.attrs.get(NOTES, "")).splitlines()
 
 
 def as_one_set(obs: ObservationSets) -> xr.Dataset:
@@ -69,14 +77,18 @@ def join(parts: Sequence[xr.Dataset], labels: Sequence[str]) -> xr.Dataset:
             if name != "time" and (name in positions or _differ_in_units(name, pieces)):
                 pieces = _in_common_units(name, pieces, labels)
             columns[name] = _column(name, pieces, sizes, labels if name in positions else None)
+    columns |= joined_profiles(parts, labels)
     joined = xr.Dataset(columns, attrs=_shared([part.attrs for part in parts]))
     joined = joined.set_coords(positions & set(columns))
+    if notes := [note for part in parts for note in notes_of(part)]:
+        joined.attrs[NOTES] = "\n".join(dict.fromkeys(notes))
     if any("predicted" in part for part in parts):
         joined = joined.assign(_predicted(parts, labels))
     if any("error_correlation" in part for part in parts):
         joined = joined.assign(_correlation(parts, labels))
-    for name in [n for n in (*joined.coords, "predicted") if n in joined and n != "member"]:
-        record_units(joined, name)
+    for name in (*joined.coords, "predicted"):
+        if name in joined and "obs" in joined[name].dims:
+            record_units(joined, name)
     return joined
 
 

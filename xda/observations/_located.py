@@ -186,7 +186,7 @@ class _Locator:
     def _extreme(self, combination: Combination, count: int) -> Combination:
         """Take the greatest or the least value of a formula over some records."""
         assert self._period is not None
-        locations = {}
+        locations: dict[Hashable, Location] = {}
         for name, location in combination.locations.items():
             over = self._over_time.get(name)
             if not (over and over.records and over.records.index.shape[1] == count):

@@ -16,6 +16,7 @@ from xda.observations._derive import has_levels
 from xda.observations._flags import Flag, Rejection
 from xda.observations._observations import LAYER_ENDS
 from xda.observations._periods import Period, record_bounds
+from xda.observations._profile_columns import Name
 from xda.quantities._names import CellMethods, cell_methods
 from xda.quantities._observed_names import Measured
 from xda.quantities._units import units_of
@@ -30,9 +31,7 @@ _OF_A_COLUMN = re.compile(r"sea_floor|sea_ice|snow|wave|_(height|elevation)")
 _COUNTERS = ("cycle", "step")
 
 
-def stated_columns(
-    variables: Mapping[Hashable, xr.Variable], name: Hashable
-) -> dict[str, xr.Variable]:
+def stated_columns(variables: Mapping[Name, xr.Variable], name: Name) -> dict[str, xr.Variable]:
     """Return the columns in which observations keep the ``cell_methods`` of a file's variable.
 
     A mean over a vertical coordinate that has bounds also gives the two ends of each layer.
@@ -40,8 +39,9 @@ def stated_columns(
     if not (text := str(variables[name].attrs.get("cell_methods", "")).strip()):
         return {}
     columns = {"cell_methods": xr.Variable((), text)}
-    for label, level in variables.items():
-        bounds = variables.get(reference(level, "bounds"))
+    by_name = {str(label): variable for label, variable in variables.items()}
+    for label, level in by_name.items():
+        bounds = by_name.get(reference(level, "bounds"))
         if bounds is None or role_of(label, level.attrs)[0] != "vertical":
             continue
         axes = "|".join(re.escape(str(n)) for n in (label, level.attrs.get("standard_name", label)))
@@ -125,8 +125,7 @@ def check_scalar_coordinates(
         if is_placed or role_of(name, scalar.attrs)[0] or "grid_mapping_name" in scalar.attrs:
             continue
         coordinate = Coordinate.of(name, scalar, "other")
-        columns = {n: c for n, c in observations.dataset.variables.items() if c.ndim < 2}
-        if (column := coordinate.counterpart(columns)) is None:
+        if (column := coordinate.counterpart(observations.columns)) is None:
             continue
         listed_anywhere = " ".join(reference(v, "coordinates") for v in state.variables.values())
         if belongs_to_others(name, state.variables[field.name], listed_anywhere.split()):
@@ -140,7 +139,7 @@ def check_scalar_coordinates(
         if others:
             raise ValueError(
                 f"Observations of {field.name!r} have {column} {listed(others, 3)}, and the "
-                f"state has {scalar.item()!r}. Select the rows that match or, if the difference "
+                f"state has {scalar.values.item()!r}. Select the rows that match or, if the difference "
                 f"does not matter, decline it with obs.drop_vars({column!r})."
             )
         read.append(column)

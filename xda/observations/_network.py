@@ -43,6 +43,7 @@ from xda.observations._operators import (
     check_operator,
 )
 from xda.observations._positions import check_latitudes
+from xda.observations._profile_columns import kernel_name
 from xda.observations._stencil import Stencil
 from xda.observations._terms import is_linear
 from xda.observations._times import (
@@ -162,11 +163,11 @@ class Network:
             found = name not in self.layout.masks and looks_like_land(quantity, obs[chosen], values)
             if found:
                 raise ValueError(
-                    f"{self.layout.missing_grid}Observation {found[0]} reads a point where {name!r} is "
-                    f"{found[1]:g} in every member, far from the points beside it. If that is land "
-                    "or lies under the sea floor, give open_ensemble the model's grid file as "
-                    "grid=, or name a mask with ds.da.identify(mask=). If it is a true value, pass "
-                    "operator=xda.operators.Linear()."
+                    f"{self.layout.missing_grid}Observation {found[0]} reads a point where "
+                    f"{name!r} is {found[1]:g} in every member, far from the points beside it. If "
+                    "that is land or lies under the sea floor, give open_ensemble the model's grid "
+                    "file as grid=, or name a mask with ds.da.identify(mask=). If it is a true "
+                    "value, pass operator=xda.operators.Linear()."
                 )
 
     def require_positions(self) -> None:
@@ -341,7 +342,29 @@ def _operators(
             (name, rows[~own], DefaultOperator() if one is None else one),
             (name, rows[own], None),
         ]
+    _check_no_kernel(observations, chosen)
     return [one for one in chosen if len(one[1])]
+
+
+def _check_no_kernel(
+    observations: Observations, chosen: Sequence[tuple[str, np.ndarray, OneOperator | None]]
+) -> None:
+    """Refuse to take retrievals for values at a point, unless an operator was given for them."""
+    if (name := kernel_name(observations.dataset.variables)) is None:
+        return
+    kernel = observations.dataset.variables[name].notnull()
+    has_kernel = kernel.any([dim for dim in kernel.dims if dim != "obs"]).values
+    for variable, rows, one in chosen:
+        if (
+            isinstance(one, DefaultOperator)
+            and np.broadcast_to(has_kernel, observations.size)[rows].any()
+        ):
+            raise ValueError(
+                f"The observations of {variable!r} have the averaging kernel {name!r}, so they are "
+                f"no values at a point. Pass operator=xda.operators.Retrieval({name!r}, "
+                "levels=..., a_priori=...) or, to ignore the kernel, "
+                "operator=xda.operators.Linear()."
+            )
 
 
 def _counted(part: Located) -> Hashable:

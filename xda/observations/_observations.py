@@ -42,6 +42,11 @@ class Observations:
         self.variable, self.variables = _coded(self.column("variable").values)
         self._counterparts: dict[Coordinate, Hashable | None] = {}
 
+    @cached_property
+    def columns(self) -> dict[Hashable, xr.Variable]:
+        """The variables that have one value for each observation, or one for all."""
+        return {n: v for n, v in self.dataset.variables.items() if v.dims in (("obs",), ())}
+
     def column(self, name: Hashable) -> xr.Variable:
         """Return a column; a scalar is repeated."""
         variable = self.dataset.variables[name]

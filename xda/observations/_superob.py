@@ -12,6 +12,7 @@ from xda.geometry._space import on_sphere
 from xda.geometry._time import Clock
 from xda.observations._boxes import BoxedRows, Duration, Size, clock_of, in_boxes
 from xda.observations._observations import Observations
+from xda.observations._profile_columns import kernel_name
 from xda.quantities._angles import nearest_turn
 
 
@@ -70,6 +71,10 @@ def superob(
         raise ValueError(
             "obs has error_correlation, which superob cannot merge. Use xda.thin, or drop it and "
             "pass correlation=."
+        )
+    if kernel := kernel_name(dataset.variables):
+        raise ValueError(
+            f"obs has the averaging kernel {kernel!r}, which superob cannot merge. Use xda.thin."
         )
     boxes = in_boxes(observations, horizontal, vertical, time, by)
     mean = _Mean(boxes, observations.error_std)

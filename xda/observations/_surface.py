@@ -232,7 +232,7 @@ def _air_temperature(layout: Layout, pressure: Field) -> Field | None:
 
 def elevation_column(observations: Observations) -> Hashable | None:
     """Name the observations' column that gives the altitude of the ground at each station."""
-    columns = observations.dataset.variables
+    columns = observations.columns
     stated = [n for n, v in columns.items() if v.attrs.get("standard_name") == "surface_altitude"]
     return next(iter(stated + [n for n in columns if str(n).lower() in _ELEVATIONS]), None)
 

@@ -132,6 +132,7 @@ class Report:
             verdict = [
                 '<p class="sound">Nothing is clearly off in the fit to the observations.</p>'
             ]
+        verdict += [f"<p>{escape(note)}</p>" for note in summary.notes]
         history = str(attrs.get("history", "")).rpartition("\n")[2]
         settings = [["keyword", "value"], *map(list, recorded_settings(attrs).items())]
         parts = [

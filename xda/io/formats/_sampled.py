@@ -24,6 +24,7 @@ from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_
 from xda.io.tables._column_roles import column_role
 from xda.io.tables._period_columns import BOUNDS_COLUMNS, method_over_time
 from xda.observations._meaning import stated_columns
+from xda.observations._profile_columns import profiles_at
 from xda.quantities._decoding import is_declared_category
 from xda.quantities._units import conversion, units_of
 
@@ -121,7 +122,12 @@ class _File:
         def place(row: int) -> str:
             return f"{name}[{', '.join(str(along[row]) for along in cells)}]"
 
-        return QuantityTable(as_table(columns, positions, place), checks=checks)
+        profiles = profiles_at(self.variables, index, self._decoded)
+        return QuantityTable(as_table(columns, positions, place), checks=checks, profiles=profiles)
+
+    def _decoded(self, name: str) -> xr.Variable:
+        variable = self.variables[name]
+        return xr.Variable(variable.dims, self._values(name), described(variable))
 
     def _column(self, name: str, index: Index) -> tuple[np.ndarray, Attributes]:
         variable, count = self.variables[name], len(next(iter(index.values())))

@@ -35,6 +35,7 @@ class QuantityTable(NamedTuple):
     )
     rows: np.ndarray | None = None  # the places in the file, where quantities are interleaved
     ensembles: Mapping[str, np.ndarray] = {}  # what predicted= may name
+    profiles: Mapping[str, xr.Variable] = {}  # columns on obs and a further dimension
 
 
 class FileContents(NamedTuple):
@@ -196,6 +197,7 @@ def observations_of(part: QuantityTable, keywords: Keywords) -> tuple[xr.Dataset
             )
         own["predicted"] = part.ensembles[found]
     obs = make_observations(part.data, **own)  # type: ignore[arg-type]
+    obs.update({name: one for name, one in part.profiles.items() if name not in obs})
     table = as_columns(part.data, part.value, own.get("variable"))
     checks = part.checks
     if quality is not None:

@@ -23,7 +23,7 @@ from xda.io.tables._columns import (
 )
 from xda.io.tables._dates import DateReader
 from xda.io.tables._period_columns import add_periods, find_periods
-from xda.io.tables._point_dataset import add_correlation, add_predicted, point_dataset
+from xda.io.tables._point_dataset import add_correlation, add_predicted, add_profiles, point_dataset
 from xda.io.tables._qualifiers import check_one_quantity, warn_of_flags
 from xda.observations._meaning import stated_columns
 from xda.observations._observations import check_errors
@@ -145,6 +145,8 @@ def make_observations(
         positions["time"] = periods.middle()
     shape = common_shape(table, [*columns.values(), *positions.values(), *(periods or ())])
     observations = point_dataset(table, columns, positions, used, shape)
+    if isinstance(table.labelled, xr.Dataset):
+        add_profiles(observations, table.labelled, table.dims, shape)
     if periods:
         add_periods(observations, table, periods, shape)
     if not is_lazy(errors := observations.variables["error_std"].data):

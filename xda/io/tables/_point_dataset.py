@@ -1,7 +1,7 @@
 """Converted columns laid out as a CF point Dataset."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,9 @@ from xda._messages import listed
 from xda._version import FORMAT
 from xda.io.tables._columns import Column, Table, as_array, flatten, split_units, spread
 from xda.observations._join import PREDICTED_IN
+from xda.observations._profile_columns import kernel_name, profile_names, profiles_at
 from xda.observations._row_units import record_units
+from xda.quantities._decoding import masked
 from xda.quantities._quantity import Quantity
 from xda.quantities._units import is_convertible
 
@@ -159,6 +161,21 @@ def add_predicted(observations: xr.Dataset, table: Table, given: object) -> None
     if labels is not None:
         attrs = {"long_name": "ensemble member"}
         observations["member"] = xr.Variable("member", labels, attrs, {"_FillValue": None})
+
+
+def add_profiles(
+    observations: xr.Dataset, source: xr.Dataset, dims: Sequence[Hashable], shape: tuple[int, ...]
+) -> None:
+    """Add the source's columns that have a further dimension, such as an averaging kernel."""
+    variables: dict[Hashable, xr.Variable] = dict(source.variables)
+    if tuple(dims) == ("obs",):
+        found = {str(name): variables[name] for name in profile_names(variables)}
+    elif dims and kernel_name(variables) is not None:
+        index = dict(zip(dims, np.indices(shape).reshape(len(dims), -1), strict=True))
+        found = profiles_at(variables, index, lambda name: masked(variables[name]))
+    else:
+        return
+    observations.update({name: one for name, one in found.items() if name not in observations})
 
 
 def add_correlation(observations: xr.Dataset, table: Table, given: object) -> None:
