@@ -1,5 +1,6 @@
 """Filters, tapers, inflation and readers that are added through public names alone."""
 
+from xda.cli import main
 import json
 import os
 import re
@@ -183,3 +184,58 @@ def test_the_manual_and_the_examples_import_nothing_private():
     private = re.compile(r"\bxda(\.\w+)*\._(?!_)|from xda\S* import .*\b_\w")
     texts = {f: f.read_text(encoding="utf-8") for f in files if f.suffix != ".pyc"}
     assert [file.name for file, text in texts.items() if private.search(text)] == []
+
+
+def serial_filter():
+    class Adjustment(extend.Filter):
+        name = "adjustment"
+        traits = extend.Traits(serial=True)
+        trust: float = 1.0
+
+        def increments(self, Y, d):
+            gain = Y.var(ddof=1) / (Y.var(ddof=1) + 1 / self.trust)
+            return gain * d + (np.sqrt(1 - gain) - 1) * Y
+
+        def compute_weights(self, ensemble):
+            return extend.serial_update(ensemble, self.increments)
+
+    return extend.register_filter(Adjustment)
+
+
+@pytest.mark.parametrize("taper", [{}, {"horizontal": 900}, {"horizontal": 900, "vertical": 1.1}])
+def test_serial_update_gives_the_ensrf_on_any_chunks(taper):
+    problem = regional(shape=(5, 7))
+    prior = problem.prior.chunk(lon=3)
+    analysis = serial_filter()(prior, problem.obs, localization=localization(**taper))
+    assert_close(flat(analysis), problem.expected("ensrf", **taper), problem.X)
+
+
+@pytest.mark.parametrize("driver", ["cycle", "reconstruct", "esmda"])
+def test_an_outside_serial_filter_is_screened_and_recorded_everywhere(driver):
+    serial_filter()
+    value = np.r_[1e4, np.linspace(-1, 1, 19)]
+    obs = observe(np.arange(20.0), value, time=1.0)
+
+    def run(method, obs):
+        keywords = {"method": method, "localization": 5, "seed": 0}
+        if driver == "cycle":
+            return xda.cycle(line(), lambda state, *_: state, obs, **keywords)
+        if driver == "reconstruct":
+            return xda.reconstruct(line(), obs, **keywords)
+        return xda.esmda(line(), lambda state: state, obs.drop_vars("time"), **keywords)
+
+    ours, without_error = run("adjustment", obs), run("ensrf", obs.isel(obs=slice(1, None)))
+    assert_allclose(ours["u"], without_error["u"], atol=1e-10)
+    assert ours.attrs["xda_method"] == "adjustment"
+    assert json.loads(ours.attrs["xda_settings"])["trust"] == 1
+
+
+def test_an_outside_filters_keywords_are_flags(tmp_path):
+    serial_filter()
+    prior, obs, out = (str(tmp_path / name) for name in ("prior.nc", "obs.nc", "out.nc"))
+    line().to_netcdf(prior)
+    observe([3, 9]).da.to_netcdf(obs)
+    flags = ["--method", "adjustment", "--trust", "0.25", "--localization", "5"]
+    assert main(["analyze", prior, "--observations", obs, "--output", out, *flags]) == 0
+    expected = xda.ensrf(line(), observe([3, 9], error_std=2.0), localization=5)
+    assert_allclose(xda.open_ensemble(out)["u"], expected["u"])

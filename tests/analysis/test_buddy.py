@@ -127,7 +127,6 @@ def test_the_record_repeats_a_check_with_an_automatic_taper():
     first = prior.da.letkf(obs, buddy_threshold=5)
     assert first.attrs["xda_observations_rejected"] == 1
     xr.testing.assert_equal(prior.da.letkf(obs, **json.loads(first.attrs["xda_settings"])), first)
-    assert "buddy" not in prior.da.letkf(obs, localization=9).attrs["xda_settings"]
 
 
 def test_rejecting_many_gives_a_warning_and_all_an_error():

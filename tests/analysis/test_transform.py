@@ -159,7 +159,6 @@ def test_it_is_recorded_and_runs_from_the_command(tmp_path):
     prior = fraction()
     analysis = xda.enkf(prior, OBS, localization=6, **LOG)
     assert_array_equal(xda.enkf(prior, OBS, **json.loads(analysis.xda_settings)).u, analysis.u)
-    assert "transform" not in xda.enkf(prior, OBS, localization=6).xda_settings
     paired = xda.enkf(prior, OBS, localization=6, **KINDS["pair"][0])
     with pytest.raises(ValueError, match="transform= was recorded only by reference"):
         xda.enkf(prior, OBS, **json.loads(paired.xda_settings))

@@ -18,9 +18,9 @@ import xda
 from xda.cli import _analyze, main
 from xda.cli._csv import write_csv
 from xda.cli._inputs import keywords_of
-from xda.cli._parser import OWN, SHARED
+from xda.cli._parser import filter_flags
 from xda.filters._registry import FILTERS
-from xda.io.ensemble._members import Stack
+from xda.io.ensemble._stack import Stack
 
 JOB = "analyze prior.nc --observations obs.csv --output out.nc"
 NEAR = f"{JOB} --localization 400km"
@@ -75,7 +75,7 @@ def assert_same(found, expected):
 
 def test_every_keyword_of_every_filter_has_a_flag():
     keywords = {name for function in FILTERS.values() for name in keywords_of(function)}
-    assert keywords - {*SHARED, *OWN} == {"full_output"}
+    assert keywords - {*filter_flags()} == {"full_output"}
 
 
 def static():
@@ -246,7 +246,7 @@ MISTAKES = {
     f"{JOB} --serial": "--serial has no meaning for --method letkf",
     f"{JOB} --method oi": "--method oi needs --static",
     f"{NEAR} --method chef --static prior.nc": "--static: 'prior.nc' is no static covariance",
-    f"{NEAR} --method chef --static-weight 0.3": "Give --static as well",
+    f"{NEAR} --method chef --static-weight 0.3": "static= is --static",
     f"{NEAR} --inflation 1,05": "--inflation: '1,05' is no number",
     f"{NEAR} --inflation 'RTPS(7)'": "--inflation: RTPS weight=7",
     f"{NEAR} --inflation 'RTPS(1), RTPP(1)'": "one setting to a flag",
@@ -256,8 +256,8 @@ MISTAKES = {
     f"{NEAR} --identify lattitude=lat": "Did you mean 'latitude'?",
     f"{NEAR} --scheduler thread": "Did you mean 'threads'?",
     f"{NEAR} --scheduler synchronous --workers 2": "--workers has no meaning",
-    f"{NEAR} --value temp": "--value 'temp'",
-    NEAR.replace("prior.nc", "none*.nc"): "PRIOR 'none*.nc' matches no",
+    f"{NEAR} --value temp": "value='temp' is not a column",
+    NEAR.replace("prior.nc", "none*.nc"): "'none*.nc' matches no",
     NEAR.replace("obs.csv", "none.csv"): "none.csv",
     "demo .": "already holds other files",
     "inspect none.nc": "none.nc",
@@ -344,7 +344,7 @@ def test_no_usable_observation_is_an_error_of_one_line_that_names_its_flag(xda_)
     status, _, errors = xda_(f"{NEAR} --observation-option latitude=10")
     assert (status, errors.count("\n")) == (1, 1)
     assert errors.startswith("xda: error: No observation was usable")
-    assert "pass --allow-empty" in errors
+    assert "allow_empty= is --allow-empty" in errors
     status, out, errors = xda_(f"{NEAR} --observation-option latitude=10 --allow-empty --no-screen")
     assert (status, errors) == (0, "")
     assert "0 used, 6 rejected" in out

@@ -66,7 +66,7 @@ def test_restarts_without_a_path_replace_the_prior(xda_):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--restarts next", "--restarts 'next' gives several members the same file"),
+        ("--restarts next", "path= is --restarts"),
         ("--restarts ''", "empty PATH"),
         ("--restarts --output run/mem{member}/mass.nc", "would replace the file of --restarts"),
         ("--increments run/mem{member}/mass.nc", "would replace the prior"),

@@ -241,7 +241,7 @@ def test_a_forecast_that_blows_up_raises_and_keeps_the_last_sound_cycle(damage, 
         factor = {"one member": lowest.where(~lowest) + 1, "all members": np.nan, "growth": 1e9}
         return state * factor[damage]
 
-    with pytest.raises(ValueError, match="diverged in cycle 2") as caught:
+    with pytest.raises(ValueError, match=r"In cycle 2, member.*has diverged") as caught:
         simply(scalar(), at([1, 2, 3, 4]), model, checkpoint=tmp_path / "a.nc", checkpoint_every=9)
     run = xda.open_checkpoint(tmp_path / "a.nc")
     xr.testing.assert_equal(run.analysis, caught.value.result.analysis)
@@ -300,7 +300,7 @@ def assert_same(run, other):
 
 
 def test_a_killed_run_resumes_bit_for_bit(tmp_path):
-    path, scratch = tmp_path / "run.nc", tmp_path / ".run.nc.partial"
+    path = tmp_path / "run.nc"
     # The child waits before its last cycle, so that it cannot finish however late the kill comes.
     hold = "lambda cycle, *_: cycle < 29 or input()"
     code = "import sys; sys.path.append('..'); from test_cycle import long_run; "
@@ -309,7 +309,7 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path):
     with subprocess.Popen(command, cwd=Path(__file__).parent, stdin=subprocess.PIPE) as child:
         try:
             # Until there is one checkpoint, and the next is being written.
-            while not (path.exists() and any(scratch.glob(".xda-*"))):
+            while not (path.exists() and any(tmp_path.glob(".xda-*"))):
                 assert child.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.001)

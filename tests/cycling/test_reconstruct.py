@@ -177,7 +177,7 @@ def test_bad_input_fails_at_the_call():
         xda.reconstruct(line(), observe(1), localization=4)
     with pytest.raises(ValueError, match="The prior has 2 times"):
         xda.reconstruct(line().expand_dims(time=[0.0, 1.0]), good, localization=4)
-    with pytest.warns(UserWarning, match="between the times"):
+    with pytest.raises(ValueError, match=r"lie between them.*interval="):
         xda.reconstruct(line(), good, times=[1, 3], localization=4)
 
 

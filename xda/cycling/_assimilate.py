@@ -105,7 +105,7 @@ class Assimilator(ABC):
     @staticmethod
     def of(method: Method, **keywords: object) -> "Assimilator":
         """Return the assimilator for a method. The keywords are the other fields."""
-        kind = _ByFilter if method.setup else _ByFunction
+        kind = _FilterAssimilator if method.setup else _FunctionAssimilator
         return kind(method, **keywords)  # type: ignore[arg-type]
 
     def __call__(
@@ -165,7 +165,7 @@ class Assimilator(ABC):
         """Run the method."""
 
 
-class _ByFilter(Assimilator):
+class _FilterAssimilator(Assimilator):
     """A registered filter. It works on arrays, and reuses its plan where nothing has moved."""
 
     _kept: tuple[Layout, Hashable, Plan] | None = None
@@ -250,7 +250,7 @@ class _ByFilter(Assimilator):
         return plan
 
 
-class _ByFunction(Assimilator):
+class _FunctionAssimilator(Assimilator):
     """A user's own function, which works on Datasets. Nothing is known of it but its signature."""
 
     @property

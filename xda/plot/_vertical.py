@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 _STEPS = 400  # along a section
 
 
-class _Line(NamedTuple):
+class _Section(NamedTuple):
     """Some places, and the grid's nearest column to each."""
 
     positions: dict[Coordinate, np.ndarray]
@@ -43,7 +43,7 @@ class _Line(NamedTuple):
     rest: dict[str, object]  # the labels that name no horizontal coordinate
 
     @classmethod
-    def of(cls, field: Field, at: Labels, count: int) -> "_Line":
+    def of(cls, field: Field, at: Labels, count: int) -> "_Section":
         """Follow the coordinates in ``at``. One that is left out spans the grid."""
         from scipy.spatial import KDTree
 
@@ -162,7 +162,7 @@ def section(
     """
     after, obs = opened(analysis, observations)
     field = _levelled_field(after, variable)
-    values, line = increment_of(prior_of(prior, field), after, field), _Line.of(field, at, _STEPS)
+    values, line = increment_of(prior_of(prior, field), after, field), _Section.of(field, at, _STEPS)
     layers = Layers.at(values, field, line.rest, [level_dimension(field)])
     shown = np.where(line.is_inside, line.read(values, field, layers).values, np.nan)
     z, ax = line.levels(after, field, layers), axes(ax)
@@ -226,7 +226,7 @@ def profile(
     """
     after, obs = opened(analysis, observations)
     field = _levelled_field(after, variable)
-    line, (first, last) = _Line.of(field, at, 1), both_ensembles(prior, after, field)
+    line, (first, last) = _Section.of(field, at, 1), both_ensembles(prior, after, field)
     layers = Layers.at(last, field, line.rest, [level_dimension(field)])
     both = computed(*(line.read(one, field, layers).data[..., 0] for one in (first, last)))
     z, ax = line.levels(after, field, layers)[:, 0], axes(ax)
