@@ -96,5 +96,7 @@ def test_bad_input_fails_at_the_call(cluster, problem):
 def test_a_setting_that_needs_all_observations_says_so(cluster, problem, monkeypatch):
     monkeypatch.setattr(_distributed, "_MANY", 100)
     prior, obs = problem.prior.chunk(lat=8), problem.obs.chunk(obs=70)
-    with pytest.warns(UserWarning, match="calling process.*because of letkf with max_observations="):
+    with pytest.warns(
+        UserWarning, match="calling process.*because of letkf with max_observations="
+    ):
         xda.letkf(prior, obs, localization="300 km", max_observations=5)

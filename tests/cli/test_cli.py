@@ -239,7 +239,7 @@ MISTAKES = {
     "analyze prior.nc --observations obs.csv": "Nothing would be written. Give --output",
     f"{JOB} --local 5km": "unrecognized arguments: --local",
     f"{NEAR} --localization 5km": "--localization is given twice",
-    f"{JOB} --localization 500": 'Write --localization "500 km"',
+    f"{JOB} --localization 500": "localization= is --localization",
     f"{JOB} --localization 'gausian(5 km)'": "Did you mean 'Gaussian'?",
     f"{JOB} --vertical-localization 5hPa": "needs --localization as well",
     f"{JOB} --method lektf": "Did you mean 'letkf'?",

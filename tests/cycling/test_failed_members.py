@@ -46,7 +46,9 @@ def test_the_others_are_analysed_as_if_the_member_had_never_been(model, lazy):
     assert_allclose(seen[1]["u"].drop_sel(member="c"), expected["u"])
     rebuilt = seen[1]["u"].sel(member="c")
     assert (abs(rebuilt - expected["u"]).max("x") > 0.01).all()
-    assert ((rebuilt >= expected["u"].min("member")) & (rebuilt <= expected["u"].max("member"))).all()
+    assert (
+        (rebuilt >= expected["u"].min("member")) & (rebuilt <= expected["u"].max("member"))
+    ).all()
 
 
 @pytest.mark.parametrize("smoothing", [{"lag": 2}, {"iterations": 2}])

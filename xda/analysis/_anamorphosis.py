@@ -105,6 +105,8 @@ def inflated(
 ) -> Prior:
     """Inflate the transformed variables. ``network`` tells what ``prior.predicted`` predicts."""
     physical = prior = prior._replace(arrays=regrouped(prior.layout, prior.arrays))
+    if not changes:
+        return _after(steps, prior)
     predictions: list[tuple[np.ndarray, Anamorphosis]] = []
     if network is not None and prior.predicted is not None:
         usable = network.precomputed & (network.flags == 0)
@@ -132,6 +134,10 @@ def inflated(
         arrays=transformed(prior.arrays, changes),
         innovations=lambda other: physical.innovations(restored(other)),
     )
+    return restored(_after(steps, prior))
+
+
+def _after(steps: Sequence[Inflation], prior: Prior) -> Prior:
     for number, step in enumerate(steps):
         prior = step.inflate_prior(prior, number)
-    return restored(prior)
+    return prior

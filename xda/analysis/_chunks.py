@@ -77,6 +77,8 @@ def in_columns(array: Array, chunks: Chunks) -> "dask.array.Array":
 def regrouped(layout: Layout, arrays: Arrays) -> Arrays:
     """Bring the dask arrays of a state to the chunks of the state pass."""
     result = dict(arrays)
+    if not any(map(is_lazy, arrays.values())):
+        return result
     for grid, fields in by_grid(layout, list(arrays)).items():
         if lazy := [field.name for field in fields if is_lazy(arrays[field.name])]:
             chunks = horizontal_chunks(grid, [arrays[field.name] for field in fields])

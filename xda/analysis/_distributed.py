@@ -274,7 +274,7 @@ class Partitions(Parts):
 
 
 def _packed(counts: np.ndarray) -> Iterator[tuple[np.ndarray, int, int]]:
-    """VariableGroup the counts on (chunk of observations, chunk of the state) into partitions.
+    """Group the counts on (chunk of observations, chunk of the state) into partitions.
 
     Each is some chunks of the observations, within a run of the state's chunks.
     """

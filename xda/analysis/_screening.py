@@ -18,7 +18,7 @@ from xda.kernels._noise import combine
 from xda.observations._flags import Flag, Rejection
 from xda.quantities._ranges import Range
 
-_PLAIN = 3.0  # standard deviations from the prior, within which no value is doubted
+_PLAIN = 4.0  # standard deviations from the prior, within which no value is doubted
 _GROSS = 5.0  # s
 _ABSURD = 20.0  # s; so far out, neighbours that agree are taken to share one fault
 _BEYOND_BIAS = 50.0  # standard deviations, which no bias of a prior explains

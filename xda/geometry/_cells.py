@@ -12,8 +12,11 @@ from xda._arrays import is_lazy
 def _take(array: np.ndarray, cells: np.ndarray) -> np.ndarray:
     if array.ndim == 1:
         array = array[:, None]
-    where: tuple[slice | np.ndarray, ...] = (slice(None), *np.unravel_index(cells, array.shape[1:]))
-    picked = array[where].T
+    if array.flags.c_contiguous:
+        picked = array.reshape(len(array), -1).T[cells]
+    else:
+        where = (slice(None), *np.unravel_index(cells, array.shape[1:]))
+        picked = array[where].T
     return np.ascontiguousarray(picked, dtype=np.float32 if array.itemsize <= 4 else np.float64)
 
 

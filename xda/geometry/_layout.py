@@ -154,8 +154,9 @@ class Layout:
 
     def check_masks(self, cells: Mapping[Hashable, np.ndarray], values: np.ndarray) -> None:
         """Refuse values, on (cell, member), of which some lie under a model's missing mask."""
-        ends = np.cumsum([len(index) for index in cells.values()])
-        for name, own in zip(cells, np.split(values, ends[:-1]), strict=True):
+        end = 0
+        for name, index in cells.items():
+            own, end = values[end : end + len(index)], end + len(index)
             fill = self.fields[name].rules.masked_value
             if fill is not None and 0 < (own == fill).all(axis=1).sum() < len(own):
                 raise ValueError(

@@ -162,11 +162,12 @@ class Stencil:
 
     def _interpolation(self, values: np.ndarray) -> tuple[Links, np.ndarray]:
         """Return the weights without the cells that are masked in any member, and the lost rows."""
-        valid = (np.abs(values) < FILL_MAGNITUDE).all(axis=1)
-        for cells in self.land(values).values():
-            valid[cells] = False
-        if valid.all():
+        sizes, land = np.abs(values), self.land(values)
+        if not land and sizes.max(initial=0) < FILL_MAGNITUDE:
             return self._links, self._none
+        valid = (sizes < FILL_MAGNITUDE).all(axis=1)
+        for cells in land.values():
+            valid[cells] = False
         weight = self._candidates.weight
         kept = weight * valid[self._candidates.source]
         whole, left = (np.bincount(self._group, w)[self._group] for w in (weight, kept))

@@ -162,7 +162,10 @@ def section(
     """
     after, obs = opened(analysis, observations)
     field = _levelled_field(after, variable)
-    values, line = increment_of(prior_of(prior, field), after, field), _Section.of(field, at, _STEPS)
+    values, line = (
+        increment_of(prior_of(prior, field), after, field),
+        _Section.of(field, at, _STEPS),
+    )
     layers = Layers.at(values, field, line.rest, [level_dimension(field)])
     shown = np.where(line.is_inside, line.read(values, field, layers).values, np.nan)
     z, ax = line.levels(after, field, layers), axes(ax)
