@@ -33,6 +33,7 @@ from xda.localization._supports import Supports
 from xda.localization._tapers import Boxcar, GaspariCohn, Gaussian
 from xda.observations._footprint import Footprint
 from xda.observations._operators import Linear, Nearest, StencilOperator, Weighted
+from xda.observations._retrieval import Retrieval
 from xda.observations._surface import Surface
 
 _PARTS = {"vertical_localization": "vertical", "time_localization": "time"}
@@ -162,7 +163,7 @@ def _inflation(texts: list[str], files: ExitStack) -> object:
 
 def _operator(texts: list[str]) -> object:
     kinds = {
-        **_by_name(Linear, Nearest, Surface, Footprint),
+        **_by_name(Linear, Nearest, Surface, Footprint, Retrieval),
         "Weighted": lambda weights: Weighted(xr.load_dataarray(weights)),
     }
 

@@ -89,7 +89,8 @@ _WRITTEN_AS: Flags = {
     ),
     "operator": Option(
         "[NAME=]KIND",
-        'Linear, Nearest, Surface, "Footprint(25 km)" or "Weighted(FILE)"',
+        'Linear, Nearest, Surface, "Footprint(25 km)", "Weighted(FILE)" or '
+        '"Retrieval(KERNEL, LEVELS, A_PRIORI)", with the names of columns',
         "repeated",
     ),
     "update": Option("NAME", "the variables to change", "several"),

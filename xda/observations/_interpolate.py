@@ -182,7 +182,7 @@ def _in_levels(
             axis = next((a for a in field.axes if a.coordinate == vertical.coordinate), None)
             found = (axis or vertical.axis()).locate(targets)
         else:
-            coordinate, profiles = vertical.coordinate, _profiles(layout, field, vertical)
+            coordinate, profiles = vertical.coordinate, level_positions(layout, field, vertical)
             targets, in_log = coordinate.comparable(targets), coordinate.kind == "pressure"
             found, masked[chosen] = along_profiles(profiles, cells, levels, targets, in_log)
         result.index[chosen], result.weight[chosen] = found
@@ -197,7 +197,7 @@ def _in_levels(
     return result, z, rejections
 
 
-def _profiles(layout: Layout, field: Field, vertical: Vertical) -> Array:
+def level_positions(layout: Layout, field: Field, vertical: Vertical) -> Array:
     """Return a coordinate that varies by column, with NaN where the variable's own has NaN."""
     if vertical is layout.verticals[field.name][0] and field.name not in layout.raised:
         return layout.heights[field.name]

@@ -24,6 +24,7 @@ from xda.observations._positions import (
     read_positions,
     site_levels,
 )
+from xda.observations._profile import Profile, outside_state
 from xda.observations._stencil import Combination
 from xda.observations._surface import at_station_elevation
 from xda.observations._terms import Computed, Read, is_linear, renamed, scaled
@@ -60,7 +61,8 @@ def locate_variable(
     if not isinstance(operator, StencilOperator):
         z = site_levels(layout, observations, field, False, rows)
         horizontal = horizontal_sites(layout, observations, field, False, rows)
-        yield Located(name, rows, operator, horizontal, z, None, [*horizontal.rejections])
+        outside = outside_state(at, rows) if isinstance(operator, Profile) else []
+        yield Located(name, rows, operator, horizontal, z, None, [*outside, *horizontal.rejections])
         return
     named = identifiers(at.state, layout.member, observations)
     codes, methods = observations.meaning[-1]
@@ -70,10 +72,12 @@ def locate_variable(
         if field is None or is_along_grid(field):
             for stated, own in _by_standard_name(observations, left).items():
                 if field is None or is_geographic(stated and Measured.of(stated).standard_name):
-                    yield _Locator(at, name, own, operator, period, given).derived(stated)
+                    part = _Locator(at, name, own, operator, period, given).derived(stated)
+                    yield operator.completed(at, part)
                     left = left[~np.isin(left, own)]
         if field is not None and len(left):
-            yield _Locator(at, name, left, operator, period, given).stored(field)
+            part = _Locator(at, name, left, operator, period, given).stored(field)
+            yield operator.completed(at, part)
 
 
 def _by_standard_name(observations: Observations, rows: np.ndarray) -> dict[str | None, np.ndarray]:

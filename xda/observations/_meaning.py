@@ -139,8 +139,8 @@ def check_scalar_coordinates(
         if others:
             raise ValueError(
                 f"Observations of {field.name!r} have {column} {listed(others, 3)}, and the "
-                f"state has {scalar.values.item()!r}. Select the rows that match or, if the difference "
-                f"does not matter, decline it with obs.drop_vars({column!r})."
+                f"state has {scalar.values.item()!r}. Select the rows that match or, if the "
+                f"difference does not matter, decline it with obs.drop_vars({column!r})."
             )
         read.append(column)
     return read
@@ -184,7 +184,7 @@ def off_the_surface(
             continue
         if is_surface:
             rejections.append(Rejection(rows[is_away], Flag.OUTSIDE_LEVELS))
-        elif (is_away.any() and not may_localize) or _is_profile(at, z, rows, xyz, spread):
+        elif (is_away.any() and not may_localize) or is_profile(at, z, rows, xyz, spread):
             raise _not_at_one_level(at, field, coordinate, rows)
     return rejections
 
@@ -202,10 +202,10 @@ def _is_aloft(
     if coordinate.kind == "pressure" and not coordinate.units:
         z = np.where(z < 1100, 100 * z, z)
     is_beyond = z > limit if coordinate.kind == "height" else z < limit
-    return bool(is_beyond.any() and not may_localize) or _is_profile(at, z, rows, xyz, spread)
+    return bool(is_beyond.any() and not may_localize) or is_profile(at, z, rows, xyz, spread)
 
 
-def _is_profile(
+def is_profile(
     at: StateAtObservations, z: np.ndarray, rows: np.ndarray, xyz: np.ndarray, spread: float
 ) -> bool:
     """Tell whether the levels at one place and time differ by more than ``spread``."""

@@ -35,7 +35,6 @@ from xda.observations._located import Located, locate_variable
 from xda.observations._observations import Observations
 from xda.observations._operators import (
     DefaultOperator,
-    Linear,
     OneOperator,
     Operator,
     OperatorFunction,
@@ -153,8 +152,9 @@ class Network:
         if is_equal.all() or not is_equal.any():
             return
         used = used.copy()
-        for part in (part for part in self.located if isinstance(part.operator, Linear)):
-            used[part.rows] = False
+        for part in self.located:
+            if isinstance(part.operator, StencilOperator) and not part.operator.checks_land:
+                used[part.rows] = False
         links = self.stencil.matrix(cells)[0]
         obs = site_of(links)
         for name, own in self.stencil.parts.items():

@@ -17,6 +17,7 @@ from xda.quantities._quantity import Quantity
 
 if TYPE_CHECKING:
     from xda.observations._at_observations import StateAtObservations
+    from xda.observations._located import Located
 
 #: Linear interpolation, the nearest valid point, or weights that the user gave.
 Kind = Literal["linear", "nearest", "weighted"]
@@ -51,6 +52,10 @@ class StencilOperator(Setting):
     kind: ClassVar[Kind]
     #: Whether it leaves it to xda to allow for the elevation of stations.
     follows_ground: ClassVar[bool] = False
+    #: Whether to stop where it seems to read land that no mask declares.
+    checks_land: ClassVar[bool] = True
+    #: Whether its arguments on ``obs`` are to be selected along with the observations.
+    follows_rows: ClassVar[bool] = False
 
     def weights_for(
         self, state: xr.Dataset, field: Field, obs: xr.Dataset, rows: np.ndarray
@@ -68,6 +73,10 @@ class StencilOperator(Setting):
         """Correct the interpolated values of some rows, for example for a station's height."""
         return found
 
+    def completed(self, at: "StateAtObservations", part: "Located") -> "Located":
+        """Make the final H(x) of observations that have been found in the state."""
+        return part
+
 
 @dataclass(frozen=True, repr=False)
 class Linear(StencilOperator):
@@ -78,6 +87,7 @@ class Linear(StencilOperator):
     """
 
     kind: ClassVar[Kind] = "linear"
+    checks_land: ClassVar[bool] = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -157,6 +167,7 @@ class Weighted(LinearOperator):
     """
 
     weights: xr.DataArray
+    follows_rows: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         _check_weights(self.weights, "weights")
@@ -169,18 +180,23 @@ class Weighted(LinearOperator):
 def for_rows(operator: "Operator", variables: np.ndarray, rows: np.ndarray) -> "Operator":
     """Return the operator for some rows of the observations, whose ``variables`` are given."""
 
-    def taken(one: object, name: Hashable | None) -> object:
-        if type(one) is not Weighted:
-            return one
-        count = one.weights.sizes["obs"]
+    def own_rows(array: xr.DataArray, name: Hashable | None) -> xr.DataArray:
+        count, own = array.sizes["obs"], np.flatnonzero(variables == name)
         if count == len(variables):
-            return Weighted(one.weights.isel(obs=rows))
-        own = np.flatnonzero(variables == name)
+            return array.isel(obs=rows)
         if count == len(own):
-            return Weighted(
-                one.weights.isel(obs=np.searchsorted(own, rows[variables[rows] == name]))
-            )
-        return one  # one set of weights serves every selection
+            return array.isel(obs=np.searchsorted(own, rows[variables[rows] == name]))
+        return array  # one set of weights serves every selection
+
+    def taken(one: object, name: Hashable | None) -> object:
+        if not (isinstance(one, StencilOperator) and one.follows_rows):
+            return one
+        arrays = {
+            keyword: own_rows(given, name)
+            for keyword, given in one.arguments().items()
+            if isinstance(given, xr.DataArray) and "obs" in given.dims
+        }
+        return type(one)(**one.arguments() | arrays)
 
     if isinstance(operator, Mapping):
         return cast("Operator", {name: taken(one, name) for name, one in operator.items()})
@@ -188,9 +204,9 @@ def for_rows(operator: "Operator", variables: np.ndarray, rows: np.ndarray) -> "
 
 
 def has_weights(operator: "Operator") -> bool:
-    """Tell whether any part of an operator is a `LinearOperator`."""
+    """Tell whether any part of an operator has weights of its own for each observation."""
     parts = operator.values() if isinstance(operator, Mapping) else [operator]
-    return any(isinstance(one, LinearOperator) for one in parts)
+    return any(isinstance(one, StencilOperator) and one.kind == "weighted" for one in parts)
 
 
 def _check_weights(weights: object, subject: str) -> None:
