@@ -37,7 +37,9 @@ def brightness(columns, obs):
     """Return H(x), given the state's columns on (obs, member, pressure)."""
     values = [
         [spectrum(tuple(profile))[channel] for profile in members]
-        for members, channel in zip(columns["t"].values, obs["channel"].values, strict=True)
+        for members, channel in zip(
+            columns["t"].values, obs["channel"].values.astype(int), strict=True
+        )
     ]
     return xr.DataArray(values, dims=("obs", "member"), attrs={"units": "K"})
 

@@ -96,7 +96,7 @@ def test_every_linear_filter_gives_the_kalman_mean(name, lazy):
     if "hybrid" in name or name == "oi":
         own["static"] = xda.covariance.from_samples(state, "member")
     own |= {"volume": "all"} if name == "chef" else {}
-    own |= {"tolerance": 1e-10} if name == "hybrid_3dvar" else {}
+    own |= {"covariance_from": "all"} if name == "hybrid_3dvar" else {}
     prior = state.mean("member", keep_attrs=True) if name == "oi" else state
     analysis = getattr(xda, name)(prior.chunk(x=2) if lazy else prior, obs, operator=NAMED, **own)
     found = analysis["co2"] if name == "oi" else analysis["co2"].mean("member")
@@ -244,7 +244,7 @@ def test_its_arrays_follow_their_observations_through_a_cycle():
     for operator in (NAMED, Retrieval(obs["kernel"], obs["levels"], obs["a_priori"])):
         keywords = {"method": "letkf", "localization": None, "inflation": None}
         run = xda.cycle(state, lambda ds, *_: ds, obs, operator=operator, **keywords)
-        assert_allclose(run.analysis["co2"], expected["co2"])
+        assert_allclose(run["co2"], expected["co2"])
 
 
 @pytest.mark.parametrize(
