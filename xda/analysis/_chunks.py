@@ -21,7 +21,7 @@ _FEW = 128  # so many chunks cost little, however small
 
 
 def by_grid(layout: Layout, names: Sequence[Hashable]) -> dict[Grid, list[Field]]:
-    """VariableGroup variables by horizontal grid."""
+    """Group variables by horizontal grid."""
     groups: dict[Grid, list[Field]] = {}
     for name in names:
         groups.setdefault(layout.fields[name].grid, []).append(layout.fields[name])
