@@ -21,6 +21,7 @@ from xda.filters._enkf import enkf
 from xda.filters._ensrf import eakf, ensrf
 from xda.filters._hybrid_3dvar import hybrid_3dvar
 from xda.filters._hybrid_etkf import hybrid_etkf
+from xda.filters._analyze import analyze
 from xda.filters._letkf import letkf
 from xda.filters._lnetf import lnetf
 from xda.filters._oi import oi
@@ -62,6 +63,7 @@ __all__ = [
     "extend",
     "hybrid_3dvar",
     "hybrid_etkf",
+    "analyze",
     "letkf",
     "lnetf",
     "make_observations",

@@ -1,5 +1,6 @@
 """xda's functions as methods: ``ds.da``, and `Result.report`. They only forward."""
 
+from xda.filters._analyze import analyze
 import functools
 import inspect
 import re
@@ -62,6 +63,7 @@ class Accessor:
             methods = [known for known in {**vars(Accessor), **FILTERS} if known[0] != "_"]
             raise AttributeError(f"ds.da has no method {name!r}. {suggestion(name, methods)}")
 
+    analyze = _method(analyze)
     enkf = _method(enkf)
     denkf = _method(denkf)
     ensrf = _method(ensrf)

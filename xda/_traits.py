@@ -30,6 +30,8 @@ class Traits:
         It uses the distances to the observations even where there is no taper.
     quadratic : bool
         A filter can take the squared innovations too, as ``quadratic=True`` needs.
+    estimates_errors : bool
+        A filter finds the observations' errors, so they need not be stated.
     keeps_bounds : bool
         A filter's analysis cannot leave ``bounds=``, so it is not clipped.
     uniform : bool
@@ -46,6 +48,7 @@ class Traits:
     repeatable: bool = True
     by_distance: bool = False
     quadratic: bool = True
+    estimates_errors: bool = False
     keeps_bounds: bool = False
     uniform: bool = False
     additive: bool = False

@@ -294,6 +294,11 @@ class ObsEnsemble:
         """Multiply the standard deviations of the observations' errors."""
         return replace(self, Y=self.Y / factor, d=self.d / factor, error=self.error * factor)
 
+    def with_errors(self, errors: np.ndarray) -> ObsEnsemble:
+        """Give the observations other standard deviations."""
+        ratio = self.error / errors
+        return replace(self, Y=self.Y * ratio[:, None], d=self.d * ratio, error=errors)
+
     def with_squares(self) -> ObsEnsemble:
         """Append the squared innovations, as observations of Y² (Hodyss 2012)."""
         squares, d = self.whiten(self.Y) ** 2, self.whiten(self.d)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -23,6 +23,14 @@ _PLAIN_FILTER = Traits()
 _LEARNING = Traits(learning=True, repeatable=False)
 
 
+class Calibrated(NamedTuple):
+    """A filter whose own settings have been fitted, and the observations as it is to see them."""
+
+    filter: "Filter"
+    ensemble: ObsEnsemble
+    update: Update  # what is to be recorded, and learned
+
+
 @dataclass(frozen=True)
 class Filter(ABC):
     """Base of the filters. A subclass is a frozen dataclass, whose fields are its own keywords.
@@ -32,8 +40,9 @@ class Filter(ABC):
     """
 
     name: ClassVar[str]
-    #: Whether it analyses an ensemble. If not, it has no localization and no inflation.
     needs_ensemble: ClassVar[bool] = True
+    #: Whether it can analyse an ensemble. If not, it has no localization and no inflation.
+    takes_ensemble: ClassVar[bool] = True
     #: Whether the taper weighs the observations' errors, as in `local_update`, not covariances.
     tapers_errors: ClassVar[bool] = False
 
@@ -45,6 +54,10 @@ class Filter(ABC):
     def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         """Check the keywords against a state and its observations. Return the filter to run."""
         return self
+
+    def calibrated(self, ensemble: ObsEnsemble, is_inflated: bool) -> Calibrated | None:
+        """Fit its settings to the screened observations, if it does that."""
+        return None
 
     @abstractmethod
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:

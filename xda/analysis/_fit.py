@@ -37,6 +37,7 @@ class Fit(NamedTuple):
     analysis_mean: Array
     analysis_spread: Array
     bias: np.ndarray | None = None  # which has been subtracted from ``value``
+    has_fitted_errors: bool = False
 
     @classmethod
     def between(
@@ -57,7 +58,7 @@ class Fit(NamedTuple):
     def read(cls, obs: xr.Dataset) -> "Fit":
         """Take the columns of `Result.observations`."""
         shape = obs["flag"].shape
-        value, *others = (np.broadcast_to(obs[name].values, shape) for name in cls._fields[:-1])
+        value, *others = (np.broadcast_to(obs[name].values, shape) for name in cls._fields[:-2])
         bias = bias_of(obs)
         return cls(value if bias is None else value - bias, *others, bias)  # type: ignore[arg-type, call-arg]
 
@@ -67,6 +68,9 @@ class Fit(NamedTuple):
         units = {key: value for key, value in obs["value"].attrs.items() if key == "units"}
         for name, meaning in MOMENTS.items():
             columns[name] = xr.Variable("obs", getattr(self, name), {"long_name": meaning, **units})
+        if self.has_fitted_errors:
+            attrs = {"long_name": "standard deviation of the error, as fitted", **units}
+            columns["error_std"] = xr.Variable("obs", self.error_std, attrs)
         if self.bias is not None:
             columns["bias"] = xr.Variable("obs", self.bias, {"long_name": BIAS, **units})
         elif bias_of(obs) is not None:  # from an earlier analysis
@@ -82,17 +86,14 @@ def fit_of(outcome: Outcome) -> Fit:
     values = observed.values if bias is None else observed.values - bias
     fit = Fit.between(network, values, observed.flags, prior, _predicted_after(outcome))
     fit = fit._replace(bias=bias)
-    if prior.shape[1] > 1:
+    if (errors := observed.update.errors) is not None:
+        fit = fit._replace(error_std=errors / np.abs(network.scale), has_fitted_errors=True)
+    if (ensemble := observed.ensemble) is None or (prior.shape[1] > 1 and errors is None):
         return fit
-    return fit._replace(prior_spread=_static_spread(observed) / np.abs(network.scale))
-
-
-def _static_spread(observed: Compared) -> np.ndarray:
-    """Return the prior spread of a single state, which is its static covariance's."""
-    spread, ensemble = np.full(len(observed.flags), np.nan), observed.ensemble
-    if ensemble is not None:
-        spread[ensemble.used.rows] = np.sqrt(observed.variances) * ensemble.error
-    return spread
+    # The spread that the filter has worked with includes that of its static covariance.
+    spread, rows = fit.prior_spread.copy(), ensemble.used.rows
+    spread[rows] = np.sqrt(observed.variances) * ensemble.error / np.abs(network.scale[rows])
+    return fit._replace(prior_spread=spread)
 
 
 def _predicted_after(outcome: Outcome) -> Array:

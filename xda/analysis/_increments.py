@@ -120,6 +120,8 @@ class Notes(NamedTuple):
     least_effective_size: float = math.inf  # of the ensemble, where its members are weighted
     median_effective_size: float = math.inf
     tempered_to: float = 0.0  # the effective size to which collapsed weights were raised unasked
+    calibration: str = ""  # JSON: for each observed field, what was fitted, with its units
+    assumed: str = ""  # sentences on what could not be fitted
 
     def merged(self, other: "Notes") -> "Notes":
         """Combine the notes of two parts of an analysis."""
@@ -130,6 +132,8 @@ class Notes(NamedTuple):
             min(self.least_effective_size, other.least_effective_size),
             min(self.median_effective_size, other.median_effective_size),
             max(self.tempered_to, other.tempered_to),
+            self.calibration or other.calibration,
+            self.assumed or other.assumed,
         )
 
 
@@ -154,6 +158,8 @@ class Update:
     by_observation: Mapping[str, tuple[str, np.ndarray]] = field(default_factory=dict)
     #: A few words on how the state pass could be faster, for the bar that shows its progress.
     advice: str = ""
+    #: The error of every observation in the units of H(x), if the filter has estimated them.
+    errors: np.ndarray | None = None
 
     def __add__(self, other: "Update") -> "Update":
         both = self.rules.keys() & other.rules.keys()
@@ -167,6 +173,7 @@ class Update:
             other.rotation if self.rotation is None else self.rotation,
             {**other.by_observation, **self.by_observation},
             self.advice or other.advice,
+            other.errors if self.errors is None else self.errors,
         )
 
 

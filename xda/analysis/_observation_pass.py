@@ -20,6 +20,7 @@ from xda.observations._network import Prediction
 from xda.quantities._ranges import ANY
 
 NO_UPDATE = Update()
+_FEWEST = 5  # innovations, whose scatter says anything
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +91,8 @@ def compare(
     y = network.observed(values if bias is None else values - bias, prediction)
     error = network.observations.error_std * np.abs(network.scale)
     flags = prediction.flags.copy()
+    if plan.filter.traits.estimates_errors:
+        error = _first_errors(error, y - prediction.values.mean(axis=1), plan.types.number)
     flags[~np.isfinite(error)] = Flag.MISSING_ERROR
     flags[~np.isfinite(y)] = Flag.MISSING_VALUE
     if flags.all():
@@ -107,6 +110,20 @@ def compare(
         return compared
     is_outlier = np.abs(d) > threshold * np.sqrt(compared.variances + 1)
     return without(compared, [Rejection(used.rows[is_outlier], Flag.OUTLIER)])
+
+
+def _first_errors(stated: np.ndarray, d: np.ndarray, types: np.ndarray) -> np.ndarray:
+    """Return errors by which to screen, until they are fitted: at least the innovations' scatter."""
+    errors = np.where(np.isfinite(stated), stated, 0)
+    for number in np.unique(types):
+        own = d[(types == number) & np.isfinite(d)]
+        apart = np.abs(own - np.median(own)) if len(own) else np.zeros(1)
+        # Most gauges may be dry, and then the median says nothing of the others.
+        scatter = max(1.4826 * np.median(apart), 0.3 * np.quantile(apart, 0.9)) or apart.mean()
+        rows = np.flatnonzero(types == number)
+        errors[rows] = np.maximum(errors[rows], scatter if len(own) >= _FEWEST else 0)
+        errors[rows[errors[rows] == 0]] = np.abs(own).max(initial=0) or 1.0
+    return errors
 
 
 def cells_read(compared: Compared) -> Iterator[tuple[Hashable, np.ndarray]]:
@@ -154,6 +171,9 @@ def adapt(compared: Compared) -> Compared:
     plan, ensemble = compared.plan, compared.ensemble
     if ensemble is None:
         return compared
+    if calibrated := plan.filter.calibrated(ensemble, plan.setup.options.inflation is not None):
+        plan, ensemble = replace(plan, filter=calibrated.filter), calibrated.ensemble
+        compared = replace(compared, plan=plan, ensemble=ensemble, update=calibrated.update)
     if (factor := ensemble.prior.step.error_inflation**0.5) != 1:
         compared = replace(compared, ensemble=ensemble.with_errors_times(factor))
     # The buddy check needs the taper, and the others must learn from what passes it.

@@ -1,5 +1,6 @@
 """The first step of an analysis: the settings and the observations, bound to a state's geometry."""
 
+from xda._settings import to_json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -122,9 +123,10 @@ def make_plan(
     remember: bool = False,
 ) -> Plan:
     """Locate the observations in a state, and check the settings against both."""
-    method, options = setup.filter, setup.options
-    layout = layout or layout_of(state, ensemble=method.needs_ensemble)
+    layout = layout or layout_of(state, ensemble=setup.filter.needs_ensemble)
     _check_size(setup, layout)
+    setup = _for_single_state(setup) if layout.members == 1 else setup
+    method, options = setup.filter, setup.options
     names = options.updated(layout)
     network = locate(state, obs, options.operator, options.time_window, layout)
     post_processing = _post_processing(setup, network, names)
@@ -215,7 +217,7 @@ def _check_size(setup: Setup, layout: Layout) -> None:
     if setup.filter.needs_ensemble and count < 2:
         raise ValueError(
             f"The member dimension {dimension!r} has size {count}, and {setup.filter.name} needs "
-            "at least 2 members. For a single state use oi."
+            "at least 2 members. For a single field use analyze or oi."
         )
     if count > MOST_MEMBERS:
         raise ValueError(
@@ -223,3 +225,15 @@ def _check_size(setup: Setup, layout: Layout) -> None:
             f"members. Take fewer, such as ds.isel({dimension}=slice(1000)), or name the right "
             "dimension with ds.da.identify(member=)."
         )
+
+
+def _for_single_state(setup: Setup) -> Setup:
+    """Leave out the settings of an ensemble that are automatic, and refuse any others."""
+    options = setup.options
+    for keyword, settings in (("localization", [options.localization]), ("inflation", options.steps)):
+        for given in (one for one in settings if one is not None and to_json(one) != "auto"):
+            raise ValueError(
+                f"{keyword}={given} would be ignored, because the prior is a single field. Leave it "
+                "out. If it has members, name their dimension with ds.da.identify(member=)."
+            )
+    return setup.with_options(localization=None, inflation=None)

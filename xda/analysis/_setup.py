@@ -295,6 +295,6 @@ class Setup:
     def recorded(self) -> dict[str, Json]:
         """Describe all keywords for JSON, so that the analysis can be repeated."""
         shared = {field.name: getattr(self.options, field.name) for field in fields(self.options)}
-        if not self.filter.needs_ensemble:
+        if not self.filter.takes_ensemble:
             shared = {key: value for key, value in shared.items() if key not in ENSEMBLE_KEYWORDS}
         return {key: to_json(value) for key, value in (self.filter_keywords() | shared).items()}

@@ -62,6 +62,7 @@ def recorded_settings(attrs: Attributes) -> dict[str, str]:
         name: as_call(value)
         for name, value in settings.items()
         if name == "localization" or (value is not None and value is not False)
+        if name != "calibration"  # which has a table of its own
     }
 
 
@@ -69,6 +70,7 @@ def recorded_notes(attrs: Attributes) -> list[str]:
     """Return what the readers and the analysis inferred, from an analysis's attributes."""
     notes = str(attrs.get(NOTES, "")).splitlines()
     notes += [f"{one}." for one in str(attrs.get("xda_conversions", "")).split("; ") if one]
+    notes += str(attrs.get("xda_assumed", "")).splitlines()
     if size := attrs.get("xda_tempered_to"):
         notes.append(
             f"The weights had collapsed onto one member, and were tempered to an effective "
@@ -114,6 +116,7 @@ class Summary:
     counts: dict[str, int]  # by flag
     prior: pd.DataFrame
     analysis: pd.DataFrame | None  # None while the analysis is lazy
+    calibration: pd.DataFrame  # what `analyze` has fitted, with a column for each observed field
     worst: dict[str, pd.DataFrame]  # single observations, by the title of their list
     remarks: list[str]
     notes: list[str]  # what was inferred, which calls for no action
@@ -155,7 +158,8 @@ class Summary:
                 found += _misfits(row, innovation[own], standardized[own], has_static)
             remarks += [f"{name}: {remark}" for remark in found]
         listed = worst(obs, types, value, standardized)
-        return cls(tally(flags), prior, analysis, listed, remarks, recorded_notes(attrs))
+        fitted = pd.DataFrame(json.loads(str(attrs.get("xda_calibration", "{}"))))
+        return cls(tally(flags), prior, analysis, fitted, listed, remarks, recorded_notes(attrs))
 
     @property
     def rejections(self) -> list[str]:
@@ -165,7 +169,7 @@ class Summary:
     @property
     def tables(self) -> dict[str, list[list[str]]]:
         """The tables as text, by their titles. The first row of each has its headings."""
-        frames = {"Observations minus the prior": self.prior}
+        frames = {"Fitted": self.calibration, "Observations minus the prior": self.prior}
         if self.analysis is not None:
             frames["Observations minus the analysis"] = self.analysis
         return {

@@ -18,7 +18,7 @@ class NoUsableObservationError(ValueError):
         if counts[Flag.MISSING_ERROR] and not counts[Flag.MISSING_ERROR + 1 :].any():
             return cls(
                 "The observations have no errors, which this filter needs. Give error_std= when "
-                "you make or open them."
+                "you make or open them, or use analyze, which estimates them."
             )
         reasons = ", ".join(f"{counts[flag]} {flag.meaning}" for flag in Flag if counts[flag])
         advice = (

@@ -88,17 +88,19 @@ def cross_validate(
     table, state = Observations(obs), as_dataset(ds, obs)
     network = analyse.locate(state, table.dataset)
     flags = network.predict(network.layout.arrays(state)).flags
-    flags[~np.isfinite(table.error_std)] = Flag.MISSING_ERROR
+    if np.isfinite(table.error_std).any() and not analyse.estimates_errors:
+        flags[~np.isfinite(table.error_std)] = Flag.MISSING_ERROR
     flags[~np.isfinite(table.value)] = Flag.MISSING_VALUE
     fold = _deal(network, flags, by, folds, seed)
-    columns = {name: np.full(table.size, np.nan) for name in STATISTICS}
+    columns = {name: np.full(table.size, np.nan) for name in (*STATISTICS, "error_std")}
     for number in bar(progress, "Cross-validating", "fold", range(fold.max() + 1)):
         # A blank value withholds a row and keeps it in step with weights, H(x) and correlations.
         value = table.column("value").copy(data=np.where(fold == number, np.nan, table.value))
         result = analyse(state, table.dataset.assign(value=value), seed=seed)
-        fit = result.observations[list(STATISTICS)].compute()
+        fit = result.observations[list(columns)].compute()
         for name, column in columns.items():
-            column[fold == number] = fit[name].values[fold == number]
+            column[fold == number] = np.broadcast_to(fit[name].values, table.size)[fold == number]
+    columns["error_std"][fold < 0] = table.error_std[fold < 0]
     added = {name: ("obs", column, fit[name].attrs) for name, column in columns.items()}
     added |= {"flag": ("obs", flags, flag_attributes()), "fold": ("obs", fold, {})}
     attrs = {"xda_method": analyse.name, "xda_seed": as_attribute(seed)}

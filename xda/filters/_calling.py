@@ -38,7 +38,8 @@ class Method:
     def for_cycling(cls, method: MethodLike, settings: Mapping[str, object]) -> "Method":
         """Give a registered ensemble filter the automatic inflation, unless it has another."""
         plain = cls(method, settings)
-        return cls(method, {"inflation": "auto", **settings}) if plain.needs_ensemble else plain
+        takes_ensemble = plain.setup is not None and plain.setup.filter.takes_ensemble
+        return cls(method, {"inflation": "auto", **settings}) if takes_ensemble else plain
 
     @property
     def name(self) -> str:
@@ -49,6 +50,11 @@ class Method:
     def needs_ensemble(self) -> bool:
         """Whether it is known to need several members."""
         return self.setup is not None and self.setup.filter.needs_ensemble
+
+    @property
+    def estimates_errors(self) -> bool:
+        """Whether it is known to take observations without errors."""
+        return self.setup is not None and self.setup.filter.traits.estimates_errors
 
     @property
     def operator(self) -> Operator:

@@ -43,7 +43,7 @@ class OI(Hybrid):
     """
 
     name = "oi"
-    needs_ensemble = False
+    needs_ensemble = takes_ensemble = False
     static: xr.Dataset
 
     @property

@@ -49,7 +49,7 @@ _OTHER_NAMES = {"eakf": "ensrf"}
 
 #: xda's own filters, whose names no other may take.
 _OWN = {"chef", "denkf", "enkf", "ensrf", "letkf", "lnetf", "oi", "qceff"}
-_OWN |= {"hybrid_3dvar", "hybrid_etkf"}
+_OWN |= {"analyze", "hybrid_3dvar", "hybrid_etkf"}
 
 #: The type and the description of each argument that all filters have.
 SHARED_KEYWORDS = {
@@ -138,7 +138,7 @@ def _signature(method: type[Filter]) -> inspect.Signature:
         parameter("full_output", parameter.KEYWORD_ONLY, default=False, annotation=bool),
         parameter("previous", parameter.KEYWORD_ONLY, default=None, annotation=Previous),
     ]
-    shared = [p for p in shared if method.needs_ensemble or p.name not in ENSEMBLE_KEYWORDS]
+    shared = [p for p in shared if method.takes_ensemble or p.name not in ENSEMBLE_KEYWORDS]
     return inspect.Signature(
         [
             parameter("ds", parameter.POSITIONAL_OR_KEYWORD, annotation=Data),

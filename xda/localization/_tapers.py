@@ -183,6 +183,32 @@ class Boxcar(Taper):
         return (r <= 1 + 1e-11).astype(float)
 
 
+def wendland(r: np.ndarray, smoothness: float) -> np.ndarray:
+    """Return (1 − r)⁴ (1 + 4 w r) for r up to 1, where w is the smoothness."""
+    square = (1 - r) ** 2
+    return np.asarray(square * square * (1 + 4 * smoothness * r))
+
+
+@dataclass(frozen=True, repr=False)
+class Wendland(Taper):
+    """A correlation function that reaches zero at its support (Wendland 1995).
+
+    With a smoothness of 0 it is nearly an exponential, whose scale is a quarter of the support.
+    With 1 it is nearly a Gaspari-Cohn taper. It is positive definite for any smoothness between.
+    """
+
+    support: float
+    smoothness: float = 1.0
+
+    def weights(self, r: np.ndarray) -> np.ndarray:
+        """Return the correlation, for distances in units of the support."""
+        return wendland(np.minimum(r, 1), self.smoothness)
+
+    def with_length(self, length: float) -> Taper:
+        """Return the same function with another support."""
+        return Wendland(length, self.smoothness)
+
+
 @dataclass(frozen=True, repr=False)
 class Everywhere(Taper):
     """The weight 1 at any distance, where a taper is needed and none was given."""

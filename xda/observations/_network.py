@@ -248,7 +248,7 @@ def locate(
     flags = _flags(located, comparison, outside_window(times, time_window))
     used = flags == Flag.USED
     if time_window is None and times.given:
-        has_value = np.isfinite(observations.value) & np.isfinite(observations.error_std)
+        has_value = np.isfinite(observations.value)
         check_simultaneous(layout, times, used & has_value)
 
     direct = [part.location for part in located if part.location and not part.combination]

@@ -102,6 +102,10 @@ class Covariance(ABC):
         """Return H P Hᵀ among some observations."""
 
     @abstractmethod
+    def product(self, W: np.ndarray) -> np.ndarray:
+        """Return H P Hᵀ W."""
+
+    @abstractmethod
     def variances(self) -> np.ndarray:
         """Return the diagonal of H P Hᵀ."""
 
@@ -191,6 +195,10 @@ class TaperedCovariance(Covariance):
         """Return the diagonal of H P Hᵀ."""
         return self.matrix().diagonal()
 
+    def product(self, W: np.ndarray) -> np.ndarray:
+        """Return H P Hᵀ W."""
+        return np.asarray(self.matrix() @ W)
+
     def _increments(self, V: np.ndarray) -> Increments:
         return Regression(
             self.sources, (self.Y, V), basis=self.basis, well_conditioned=self.well_conditioned
@@ -205,10 +213,6 @@ class TaperedCovariance(Covariance):
 @dataclass(frozen=True, eq=False)
 class GlobalCovariance(Covariance):
     """A covariance that links every pair, so that its matrix is formed only for a few."""
-
-    @abstractmethod
-    def product(self, W: np.ndarray) -> np.ndarray:
-        """Return H P Hᵀ W."""
 
     @property
     @abstractmethod

@@ -26,6 +26,18 @@ def blend(static_weight: float | None) -> tuple[float, float]:
     return 1 - alpha, alpha
 
 
+def checked_static(given: xr.Dataset, network: Network, method: str) -> Static:
+    """Arrange a static covariance like the state, and check that it covers what is observed."""
+    network.require_linear(method)
+    static = bind_static(given, network.state, network.layout, network.names)
+    if missing := [name for name in network.stencil.cells if name not in covered(static)]:
+        raise ValueError(
+            f"static= has no variable {listed(missing)}, which is observed; it has "
+            f"{listed(covered(static))}. Add it, or leave those observations out."
+        )
+    return static
+
+
 @dataclass(frozen=True, kw_only=True)
 class Hybrid(Filter):
     """A method whose prior covariance is a ρ∘P + b B."""
@@ -50,15 +62,8 @@ class Hybrid(Filter):
 
     def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         self._weights  # noqa: B018  (checks them)
-        network.require_linear(self.name)
         assert self.static is not None
-        static = bind_static(self.static, network.state, network.layout, network.names)
-        if missing := [name for name in network.stencil.cells if name not in covered(static)]:
-            raise ValueError(
-                f"static= has no variable {listed(missing)}, which is observed; it has "
-                f"{listed(covered(static))}. Add it, or leave those observations out."
-            )
-        return replace(self, _bound=static)
+        return replace(self, _bound=checked_static(self.static, network, self.name))
 
     @property
     def traits(self) -> Traits:
