@@ -67,7 +67,9 @@ OBSERVATIONS: Flags = {
         "X", "the error's standard deviation: a number, a column, or NAME=X", "repeated"
     ),
     "error_variance": Option("X", "the error's variance, instead", "repeated"),
-    "drop_duplicates": Option(None, "use a report once, though several files have it", "switch"),
+    "drop_duplicates": Option(
+        None, "merge rows that share their variable, place, time and value", "switch"
+    ),
     "observation_option": Option(
         "KEY=VALUE", "any other keyword of xda.open_observations", "repeated"
     ),

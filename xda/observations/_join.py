@@ -9,6 +9,7 @@ import xarray as xr
 from xda._arrays import Attributes, as_text
 from xda._messages import listed
 from xda.geometry._axes import Coordinate
+from xda.observations._notes import add_notes, notes_of
 from xda.observations._row_units import in_common_units, position_conversion, record_units
 from xda.quantities._units import conversion, units_of
 
@@ -70,6 +71,7 @@ def join(parts: Sequence[xr.Dataset], labels: Sequence[str]) -> xr.Dataset:
                 pieces = _in_common_units(name, pieces, labels)
             columns[name] = _column(name, pieces, sizes, labels if name in positions else None)
     joined = xr.Dataset(columns, attrs=_shared([part.attrs for part in parts]))
+    add_notes(joined, (note for part in parts for note in notes_of(part)))
     joined = joined.set_coords(positions & set(columns))
     if any("predicted" in part for part in parts):
         joined = joined.assign(_predicted(parts, labels))

@@ -5,17 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from xda.quantities._quantity import Quantity
+from xda.quantities._spellings import PERCENT
 from xda.quantities._units import conversion
 
-_USUAL = (
-    -999, -999.9, -999.99, -999.999, -999.25, -9999, -9999.9, -9999.99, -99999, -99999.9, -999999,
-    -9999999, -888888, -32767, -32768, -2147483647, -2147483648, -9.99e8, -1e10, -1e20,
-)  # fmt: skip
-# These are also plausible measurements, so they count only when far from all the others.
-_IF_APART = (
-    -99, -99.9, -99.99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 9999.9, 9999.99, 32767, 65535,
-    99999, 99999.9, 999999, 9999999, 1e20,
-)  # fmt: skip
+# A code is a run of nines, perhaps with nines after the point, or the limit of a type of number.
+_NINES = [10**digits - step for digits in range(2, 11) for step in (1, 0.1, 0.01, 0.001)]
+_CODES = (*_NINES, 999.25, 888888, 9.99e8, 32767, 32768, 65535, 2**31 - 1, 2**31, 1e10, 1e20)
+# Networks that have a code for each reason count down from the nines, or repeat another digit.
+_VARIANTS = (*range(990, 999), *range(9990, 9999), 6666, 7777, 8888, 77777, 88888)
 # netCDF's default fill, 9.97e36, and those of many other programs lie above this.
 _ABSURD = 1e30
 # The range of measurements near the Earth's surface, by a unit of each quantity.
@@ -24,10 +22,10 @@ _DEGREES = {"latitude": 90, "longitude": 360}
 
 
 class Fills(NamedTuple):
-    """The rows that are taken as missing, and those that are kept but may be missing."""
+    """The numbers in a column that stand for no value, and those that may or may not."""
 
-    missing: NDArray[np.bool_]
-    doubtful: NDArray[np.bool_]
+    missing: list[float]
+    doubtful: list[float]
 
 
 def equals_any(numbers: NDArray[np.float64], fills: tuple[float, ...]) -> NDArray[np.bool_]:
@@ -44,85 +42,65 @@ def equals_any(numbers: NDArray[np.float64], fills: tuple[float, ...]) -> NDArra
     return found
 
 
-def undeclared_fills(
-    numbers: NDArray[np.float64], units: str | None, role: str | None, is_file: bool
-) -> Fills:
-    """Find the fill values in a column.
+def undeclared_fills(numbers: NDArray[np.float64], units: str | None, role: str | None) -> Fills:
+    """Find the codes in a column. ``role`` is the position that the column gives, if any.
 
-    ``role`` is the position that the column gives, if any. Numbers in memory have often been
-    cleaned or computed, so it takes more evidence to discard one than it does in a file.
+    >>> undeclared_fills(np.array([120.0, 450.0, 999.0, -9999.0]), None, None)
+    Fills(missing=[-9999.0], doubtful=[])
     """
-    usual = equals_any(numbers, _USUAL) | (np.isfinite(numbers) & (np.abs(numbers) >= _ABSURD))
-    suspect = usual | equals_any(numbers, _IF_APART)
-    fills = Fills(np.zeros(numbers.shape, bool), np.zeros(numbers.shape, bool))
-    if not suspect.any():
-        return fills
+    sizes = np.where(np.isfinite(numbers), np.abs(numbers), 0)
+    suspect = sizes >= _ABSURD
+    if len(np.unique(sizes[suspect])) > 3:  # then they are measurements, such as counts
+        suspect[...] = False
+    suspect |= equals_any(sizes, (*_CODES, *_VARIANTS))
+    fills = Fills([], [])
     others = numbers[~suspect & np.isfinite(numbers)]
-    candidates = np.unique(numbers[suspect])
-    if (np.abs(candidates) >= _ABSURD).sum() > 3:  # then they are measurements, such as counts
-        candidates = candidates[np.abs(candidates) < _ABSURD]
-    for number in candidates.tolist():
-        rows = numbers == number
-        if role in _DEGREES:
-            verdict: bool | None = abs(number) > _DEGREES[role]
-        elif usual[rows].any():
-            verdict = is_file or _is_usual_fill(number, others, role)
-        elif others.size:
-            verdict = _is_fill_among(number, others, units, role, is_file)
-        else:
-            verdict = _is_fill_alone(number, int(rows.sum()), units, role)
-        fills.missing[rows], fills.doubtful[rows] = verdict is True, verdict is None
+    known = [float(others.min()), float(others.max())] if others.size else []
+    codes, counts = np.unique(numbers[suspect], return_counts=True)
+    for index in np.argsort(np.abs(codes)):
+        code = float(codes[index])
+        is_missing = _is_missing(code, counts[index] > 1, known, units, role)
+        {True: fills.missing, None: fills.doubtful, False: known}[is_missing].append(code)
     return fills
 
 
-# The functions below return True for a fill value, False for data, and None if it may be either.
-
-
-def _is_usual_fill(number: float, others: NDArray[np.float64], role: str | None) -> bool | None:
-    if (others / number > 0.5).any():
-        return False
-    is_signed = role in ("x", "y") or (role == "vertical" and (others <= 0).all())
-    return None if is_signed and abs(number) < _ABSURD else True
-
-
-def _is_fill_among(
-    number: float, others: NDArray[np.float64], units: str | None, role: str | None, is_file: bool
+def _is_missing(
+    code: float, is_repeated: bool, others: list[float], units: str | None, role: str | None
 ) -> bool | None:
-    largest, possible = float(np.abs(others).max()), _is_possible(number, units)
-    is_far = np.abs(others - number).min() > 0.4 * abs(number)
-    if possible is False and is_far and _is_possible(float(np.median(others)), units):
-        return True
-    if abs(number) <= 3 * largest:
-        return None if number < 0 <= others.min() and role is None else False
-    if 0 < number < 100:
-        return False if units in ("%", "percent") or role else None
-    is_level = role == "vertical" and 0 < number < min(1000, 10 * largest)
-    is_pressure = possible and _is_like(units, "Pa") and number < 10 * largest
-    is_round = round(number) == number and (abs(number) < 1000 or number in (32767, 65535))
-    is_length = role in ("x", "y") or (number == 9999 and units == "m")
-    return None if is_level or is_pressure or (not is_file and (is_round or is_length)) else True
-
-
-def _is_fill_alone(number: float, count: int, units: str | None, role: str | None) -> bool | None:
-    """Judge a number in a column that holds nothing else, as a broken instrument's does."""
-    possible = _is_possible(number, units)
-    if possible is False:
-        return True
-    if possible or 0 < number < 100 or (role and abs(number) < 1000):
+    """Return True for a code far from the others, False for one among them, and None between."""
+    if role in _DEGREES:
+        return abs(code) > _DEGREES[role]
+    largest = max(map(abs, others), default=0) / abs(code)
+    reach = max([0, *(other / code for other in others)])  # how far they come toward the code
+    possible = _is_possible(code, units)
+    if reach > 0.6:
         return False
-    if number > 9999 and number not in (32767, 65535) and (count > 1 or number != 99999):
-        return None if role in ("x", "y") else True
-    return None if count > 1 else False
-
-
-def _is_like(units: str | None, unit: str) -> bool:
-    return bool(units) and conversion(units, unit) is not None
+    if possible is False and all(_is_possible(other, units) is not False for other in others[:1]):
+        return True
+    if code <= -990:
+        is_signed = role in ("x", "y") or (role == "vertical" and max(others, default=0) < 0)
+        return True if reach < 0.3 and (not is_signed or code < -1e8) else None
+    if code in _VARIANTS or (0 < code < 100 and (role or (possible and units in PERCENT))):
+        return False
+    if not others:  # as in the column of a broken instrument
+        if possible or (role and code < 1000) or (not is_repeated and code < 1e5):
+            return False
+        return True if code > 7e4 and role not in ("x", "y") else None
+    if code < 0:
+        return True if largest < 0.3 and not role else None
+    if largest > 0.25 and not is_repeated:
+        return False
+    # A flood may well be 999, a station 999 m high, and the visibility 9999 m.
+    is_length = role in ("x", "y") or (role and code < 1000) or (units == "m" and code == 9999)
+    return True if largest < (0.1 if is_repeated else 0.01) and not is_length else None
 
 
 def _is_possible(number: float, units: str | None) -> bool | None:
     """Tell whether a number can be a measurement in these units. None means that it is unknown."""
-    if units in ("%", "percent"):
-        return None if abs(number) < 200 else False
+    if units in PERCENT:
+        return abs(number) < 200
+    if Quantity(units).is_angle:
+        return abs(number) <= 360
     for unit, (low, high) in _POSSIBLE.items():
         if units and (factors := conversion(units, unit)):
             if unit == "Pa" and factors[0] >= 1e4:  # decibars and larger units serve the ocean

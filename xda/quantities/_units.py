@@ -14,6 +14,8 @@ from xda._arrays import Attributes
 from xda.quantities._spellings import PRACTICAL_SALINITY, readings
 
 _AMOUNT = re.compile(r"\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*([^\W\d].*?)?\s*")
+# What a mass or a number of moles counts, as in "gC/m2".
+_COUNTED = re.compile(r"(?:(?<=g)|(?<=mol))[ _]?(CO2|CH4|O2|Si|Fe|[CNPS])\b")
 
 
 class Amount(NamedTuple):
@@ -64,6 +66,8 @@ def conversion(source: str | None, target: str | None) -> tuple[float, float] | 
         for one, other in ((source, target), (target, source))
     ):
         return 1.0, 0.0
+    if _COUNTED.findall(source) == _COUNTED.findall(target):
+        source, target = _COUNTED.sub("", source), _COUNTED.sub("", target)
     pairs = itertools.product(readings(source), readings(target))
     return next(filter(None, itertools.starmap(_udunits, pairs)), None)
 

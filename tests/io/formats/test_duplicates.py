@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xda
-from xda.io.formats._duplicates import settle_duplicates
+from xda.io.tables._duplicates import settle_duplicates
 
 HEADER = "lat,lon,time,value,units\n"
 REPORT = "53.43,-6.24,2024-03-14 06:00,7.3,degC\n"

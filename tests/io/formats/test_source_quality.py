@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import xda
-from xda.io.formats._flag_meanings import Sense, by_meanings, sense_of
+from xda.io.tables._flag_meanings import Sense, by_meanings, sense_of
 
 MEANINGS = {
     Sense.GOOD: "good_data probably_good_value PASS best_quality acceptable_quality "

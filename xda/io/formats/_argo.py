@@ -8,8 +8,8 @@ import xarray as xr
 
 from xda._messages import listed
 from xda.io.formats._netcdf import described, quantity_of, unpacked
-from xda.io.formats._quality import QualityFlag, is_among
 from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
+from xda.io.tables._flag_meanings import QualityFlag, is_among
 
 _CELLS = ("N_PROF", "N_LEVELS")
 _GOOD: tuple[int, ...] = (1, 2)  # good, and probably good
@@ -131,6 +131,5 @@ def _part(path: Path, raw: xr.Dataset, name: str) -> QuantityTable:
         "depth": (depth, {"standard_name": "depth", "units": "m", "positive": "down"}),
     }
     cells = np.argwhere(kept)
-    return QuantityTable(
-        as_table(columns, positions, lambda row: f"{name}{cells[row].tolist()}"), None, checks
-    )
+    table = as_table(columns, positions, lambda row: f"{name}{cells[row].tolist()}", checks)
+    return QuantityTable(table)

@@ -9,10 +9,9 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Attributes
-from xda.io.formats._flag_meanings import by_meanings
 from xda.io.formats._netcdf import described, quantity_of, unpacked
-from xda.io.formats._quality import QualityFlag, failing
 from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
+from xda.io.tables._flag_meanings import QualityFlag, by_meanings, failing
 from xda.quantities._units import units_of
 
 #: Variables by group, then by name. The root is the group "".
@@ -36,6 +35,7 @@ _PREQC = {
     "modis_aod2ioda": (2, 3),  # MODIS's confidence: good, and very good
 }
 _NCEP = re.compile(r"gsi_?ncdiag|prepbufr")
+_NCEP_MARKS = (0, 3)
 _MEMBER = re.compile(r"(hofx\d*)_(\d+)", re.IGNORECASE)
 
 
@@ -52,7 +52,7 @@ def read_ioda(path: Path, datasets: dict[str, xr.Dataset]) -> FileContents:
             name, _, suffix = str(label).partition("@")
             groups[suffix or group][name] = variable
     names = [n for n, v in groups["ObsValue"].items() if v.dtype.kind in "fiu" and v.dims]
-    converter = str(datasets[""].attrs.get("converter", "")).strip()
+    converter = str(datasets[""].attrs.get("converter", "")).lower()
     return FileContents(names, partial(_part, path, groups, converter), names, reads_all=True)
 
 
@@ -68,7 +68,7 @@ def _columns(path: Path, groups: Groups, name: str) -> tuple[RawColumns, RawColu
         values = xr.Variable(variable.dims, unpacked(path, f"{group}/{key}", variable))
         return values.set_dims(dict(sizes)).transpose(*sizes).values.ravel(), described(variable)
 
-    for group in ("ObsError", "PreQC"):
+    for group in ("ObsError", "PreQC", "QualityMarker"):
         if name in groups[group] and not fits(groups[group][name]):
             raise ValueError(f"{group}/{name} has another shape than ObsValue/{name}. Correct it.")
     alike = [g for g, held in groups.items() if name in held and fits(held[name])]
@@ -104,31 +104,30 @@ def _positions(columns: RawColumns) -> tuple[RawColumns, RawColumns]:
             )
         has_units = units and values.dtype.kind in "fiu" and position != "channel"
         positions[position] = (values, {"units": units} if has_units else {})
+    if "height" in positions:
+        values, attrs = positions["height"]
+        positions["height"] = values, {**attrs, "standard_name": "altitude"}
     if "depth" in positions:
         values, attrs = positions["depth"]
         positions["depth"] = values, {**attrs, "positive": "down"}
     return positions, metadata
 
 
-def _pre_qc(codes: np.ndarray, flag: xr.Variable, converter: str, is_radiance: bool) -> QualityFlag:
-    """Judge PreQC by its stated meanings, or else on the scale of the program that wrote it."""
-    check = by_meanings("PreQC", codes, flag)
-    if check.passed is not None or codes.dtype.kind not in "fiu":
+def _judged(
+    group: str, codes: np.ndarray, flag: xr.Variable, scale: tuple[int, int] | None
+) -> QualityFlag:
+    """Judge a flag by its stated meanings, or else by the least and the greatest usable code."""
+    check = by_meanings(group, codes, flag)
+    if check.passed is not None or codes.dtype.kind not in "fiu" or scale is None:
         return check
-    known = next((scale for name, scale in _PREQC.items() if name in converter.lower()), None)
-    # Conventional reports carry NCEP's marks, of which 0 to 3 may be used.
-    low, high = known or (0, 0 if is_radiance else 3)
-    check = QualityFlag("PreQC", codes, ~((codes < low) | (codes > high)))
-    used = set(np.unique(codes[~np.isnan(codes)]).tolist())
-    # Most converters write 0 for good. NCEP's marks are nearly always 1 or more.
-    looks_like_ncep = not converter and not is_radiance and 2 in used and 0 not in used
-    if known or _NCEP.search(converter.lower()) or used <= {0} or looks_like_ncep:
-        return check
-    source = f"the converter {converter!r}" if converter else "a file that names no converter"
-    good = "0 is" if is_radiance else "0 to 3 are"
-    return check._replace(
-        assumption=f"The scale of PreQC is not known for {source}; {good} taken for good."
-    )
+    return QualityFlag(group, codes, ~((codes < scale[0]) | (codes > scale[1])))
+
+
+def _pre_qc_scale(groups: Groups, converter: str, is_radiance: bool) -> tuple[int, int] | None:
+    """Return the scale of the program that wrote PreQC, if that is known."""
+    if _NCEP.search(converter) or any(group.startswith("Gsi") for group in groups):
+        return (0, 0) if is_radiance else _NCEP_MARKS
+    return next((scale for name, scale in _PREQC.items() if name in converter), None)
 
 
 def _verdicts(own: RawColumns) -> list[QualityFlag]:
@@ -142,9 +141,10 @@ def _part(path: Path, groups: Groups, converter: str, name: str) -> QuantityTabl
     own, metadata = _columns(path, groups, name)
     positions, metadata = _positions(metadata)
     checks = _verdicts(own)
-    if "PreQC" in own:
-        is_radiance = "channel" in positions or name.lower().startswith("brightness")
-        checks.insert(0, _pre_qc(own["PreQC"][0], groups["PreQC"][name], converter, is_radiance))
+    is_radiance = "channel" in positions or name.lower().startswith("brightness")
+    scales = {"QualityMarker": _NCEP_MARKS, "PreQC": _pre_qc_scale(groups, converter, is_radiance)}
+    for group in (group for group in scales if group in own):
+        checks.insert(0, _judged(group, own[group][0], groups[group][name], scales[group]))
     values = own.pop("ObsValue")[0]
     units = units_of(variable) or ""
     columns: RawColumns = {
@@ -168,5 +168,5 @@ def _part(path: Path, groups: Groups, converter: str, name: str) -> QuantityTabl
     def place(row: int) -> str:
         return f"{name}{[int(i) for i in np.unravel_index(row, variable.shape)]}"
 
-    table = as_table(metadata | own | columns, positions, place)
-    return QuantityTable(table, checks=checks, ensembles=ensembles)
+    table = as_table(metadata | own | columns, positions, place, checks)
+    return QuantityTable(table, ensembles=ensembles)

@@ -1,7 +1,7 @@
 """netCDF files of observations: opening them safely, and unpacking their variables."""
 
-from collections.abc import Hashable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -35,32 +35,45 @@ def reading(path: Path, what: str = "The netCDF data") -> Iterator[None]:
         ) from None
 
 
-def _open(path: Path, *, decode: bool, lazy: bool = False, group: str | None = None) -> xr.Dataset:
+def _open(
+    path: Path,
+    *,
+    decode: bool,
+    lazy: bool = False,
+    group: str | None = None,
+    skip: Sequence[str] = (),
+) -> xr.Dataset:
     off = () if decode else ("mask_and_scale", "decode_times", "decode_timedelta", "decode_coords")
-    options: dict[str, Any] = dict.fromkeys(off, False)
+    options: dict[str, Any] = dict.fromkeys(off, False) | {"drop_variables": skip}
     with path.open("rb") as file:
         signature = file.read(4)
     with reading(path):
-        check_length(path)
         if signature in _CLASSIC:
             return xr.open_dataset(path, engine="scipy", mmap=lazy, **options)
         return xr.open_dataset(path, engine="netcdf4", group=group, **options)
 
 
-def open_raw(path: Path, group: str | None = None) -> xr.Dataset:
-    """Open a file or one of its groups lazily, with its values as they are stored."""
-    return _open(path, decode=False, group=group)
-
-
-def groups_of(path: Path) -> list[str]:
-    """List the groups at the root of a file."""
+def open_groups(path: Path, files: ExitStack) -> dict[str, xr.Dataset]:
+    """Open the root, as "", and each group that has variables: lazily, and as they are stored."""
     import netCDF4
 
-    with path.open("rb") as file:
-        if file.read(3) == b"CDF":
-            return []
-    with reading(path), netCDF4.Dataset(path) as root:
-        return list(root.groups)
+    skipped = {}
+    with reading(path):
+        check_length(path)
+        with netCDF4.Dataset(path) as root:
+            groups = [root]
+            for group in groups:
+                groups += group.groups.values()
+                variables = group.variables.values()
+                dims = {dim for variable in variables for dim in variable.dimensions}
+                if group is root or variables:
+                    # xarray cannot hold a scalar that is named like a dimension.
+                    clashing = [v.name for v in variables if not v.ndim and v.name in dims]
+                    skipped[group.path.strip("/")] = clashing
+    return {
+        name: files.enter_context(_open(path, decode=False, group=name or None, skip=skip))
+        for name, skip in skipped.items()
+    }
 
 
 def is_own(raw: xr.Dataset) -> bool:

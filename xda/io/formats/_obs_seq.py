@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xda._messages import listed, warn
+from xda._messages import listed
 from xda.io.formats._obs_seq_records import (
     MISSING,
     AsciiSequence,
@@ -17,9 +17,9 @@ from xda.io.formats._obs_seq_records import (
     UnformattedSequence,
     byte_order,
 )
-from xda.io.formats._quality import QualityFlag, failing
 from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 from xda.io.tables._columns import require_name
+from xda.io.tables._flag_meanings import QualityFlag, failing
 from xda.io.tables._text import read_bytes
 
 EPOCH = np.datetime64("1601-01-01", "s")
@@ -37,7 +37,7 @@ STATISTICS = {
 #: The column for each vertical code. A height has no ``positive``: ocean models store depth in it.
 VERTICALS: dict[int, tuple[str, dict[str, str]]] = {
     2: ("pressure", {"units": "Pa"}),
-    3: ("height", {"units": "m"}),
+    3: ("height", {"units": "m", "standard_name": "altitude"}),
     1: ("model_level_number", {}),
     4: ("scale_height", {"units": "1"}),
     -1: ("surface_elevation", {"units": "m"}),
@@ -69,7 +69,7 @@ def read_obs_seq(path: Path, value: object = None) -> FileContents:
     _check(header, records, place)
     with np.errstate(invalid="ignore"):  # widening a signalling NaN
         numbers = _blanked([r.numbers for r in records], len(header.copies) + len(header.flags))
-    columns, ensembles = _copies(path, header, numbers, value)
+    columns, ensembles = _copies(header, numbers, value)
     checks, codes_by_flag = _checks(header, numbers[:, len(header.copies) :])
     columns |= codes_by_flag
     variance = _blanked([r.variance for r in records], 1)[:, 0]
@@ -86,9 +86,12 @@ def read_obs_seq(path: Path, value: object = None) -> FileContents:
         rows = np.flatnonzero(types == name)
         own = {key: (values[rows], attrs) for key, (values, attrs) in columns.items()}
         positions, more = _places([records[row] for row in rows], codes)
-        table = as_table(own | more, positions, lambda row: place(rows[row]))
+        flags = [check.select(rows) for check in checks]
+        table = as_table(own | more, positions, lambda row: place(rows[row]), flags)
+        if not header.copies:
+            table.notes.append("The file has positions and errors but no values.")
         matrices = {key: matrix[rows] for key, matrix in ensembles.items()}
-        return QuantityTable(table, None, [check.select(rows) for check in checks], rows, matrices)
+        return QuantityTable(table, None, rows, matrices)
 
     names = list(dict.fromkeys(types.tolist()))
     return FileContents(names, part, names or [IDENTITY], reads_all=True, long=True)
@@ -121,7 +124,7 @@ def _check(header: ObsSeqHeader, records: list[ObsSeqRecord], place: Callable[[i
 
 
 def _copies(
-    path: Path, header: ObsSeqHeader, numbers: np.ndarray, value: object
+    header: ObsSeqHeader, numbers: np.ndarray, value: object
 ) -> tuple[RawColumns, dict[str, np.ndarray]]:
     """Sort the copies into the value, other columns, and ensembles."""
     named = [name for name in header.copies if "observation" in name.lower()]
@@ -134,8 +137,6 @@ def _copies(
             f"None of the copies {listed(header.copies)} is called an observation. Name the one "
             f"that holds the values, as in value={header.copies[0]!r}."
         )
-    if not named:
-        warn(f"{path} has positions and errors but no values, as an obs_seq.in does.")
     chosen = header.copies.index(named[0]) if named else None
     values = np.full(len(numbers), np.nan) if chosen is None else numbers[:, chosen]
     columns: RawColumns = {}
@@ -162,25 +163,20 @@ def _checks(header: ObsSeqHeader, codes: np.ndarray) -> tuple[list[QualityFlag],
             checks.append(QualityFlag(name, own, ~np.isin(own, (6, 7)), fixed=True))
             label = "dart_qc"
         elif number == incoming:
-            failed, assumption = np.round(own) > 3, ""
-            if failed.any() and not re.search(_DART_INCOMING, name):
-                assumption = (
-                    f"No field has 'QC' in its name, so {name!r} is taken for the provider's flag; "
-                    "DART's filter would not judge by it."
-                )
-            checks.append(QualityFlag(name, own, ~failed, assumption=assumption))
+            checks.append(QualityFlag(name, own, ~(np.round(own) > 3)))
             label = "data_qc"
+        elif incoming is None and re.search("(?i)qual|flag", name):
+            checks.append(QualityFlag(name, own, None))  # its scale is the provider's own
         columns[label] = (own, {"long_name": name})
     return checks, columns
 
 
 def _incoming(flags: list[str]) -> int | None:
-    """Find the provider's flag: by DART's rule, else by a word for quality, else the first."""
-    for pattern in (_DART_INCOMING, "(?i)qc|qual|flag", ""):
-        for number, name in enumerate(flags):
-            is_other = DART_FLAG.lower() in name.lower() or "not initialized" in name
-            if re.search(pattern, name) and not is_other:
-                return number
+    """Find the provider's flag, by DART's rule."""
+    for number, name in enumerate(flags):
+        is_other = DART_FLAG.lower() in name.lower() or "not initialized" in name
+        if re.search(_DART_INCOMING, name) and not is_other:
+            return number
     return None
 
 

@@ -9,7 +9,6 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 
-from xda._messages import warn
 from xda.io.tables._text import read_lines
 
 #: What DART writes for a missing number.
@@ -154,13 +153,12 @@ class AsciiSequence:
             )
         if starts and not self.is_ended:
             # Fortran writes every variance at full width, so a shorter one has been cut.
-            width = min((len(lines[start - 1].rstrip()) for start in starts[1:]), default=0)
-            if width >= 10 and len(lines[-1].rstrip()) < width:
-                self._fail(end - 1, "a whole error variance")
-            warn(
-                f"{self.path}: line {self.numbers[-1]} has no line end, so its error variance may "
-                "be cut short. If it is whole, end the line."
-            )
+            widths = [len(lines[start - 1].rstrip()) for start in starts[1:]]
+            if not widths or len(lines[-1].rstrip()) < max(widths):
+                raise ValueError(
+                    f"Line {self.numbers[-1]} has no line end, so its error variance may be cut "
+                    "short. If it is whole, end the line; otherwise copy the file again."
+                )
 
     def _record(self, start: int, stop: int, count: int) -> ObsSeqRecord:
         lines, at = self.lines, start + 1 + count

@@ -30,7 +30,7 @@ _LONGEST_TYPE = 31
 # Types after whose number DART expects further lines, such as a radar's place and beam.
 _WITH_METADATA = re.compile(
     r"(DOPPLER|HFRADAR)_RADIAL_VELOCITY|GPSRO_REFRACTIVITY|RAW_STATE_(1D_INTEGRAL|VAR_POWER)"
-    r"|[A-Z]+_\d+_\w+_(RADIANCE|TB)"
+    r"|[A-Z]+_\d+_\w+_(RADIANCE|TB)|STREAM_FLOW"
 )
 
 
@@ -68,9 +68,13 @@ def write_obs_seq(
     else:
         observations, state = Observations(obs.observations), getattr(obs, "analysis", None)
     for name in {"error_correlation", "time_bounds"} & set(observations.dataset.variables):
-        warn(f"obs_seq has no place for {name}, which is left out.")
+        raise ValueError(
+            f"obs_seq has no place for {name}. To do without it, write obs.drop_vars({name!r})."
+        )
     location, seconds = _location(observations, state), _seconds(observations)
     placed = np.isfinite(location).all(axis=1) & np.isfinite(seconds)
+    if placed.size and not placed.any():
+        raise ValueError("obs_seq needs a position and a time, and no observation has both.")
     if not placed.all():
         warn(
             f"{(~placed).sum()} observations lack a valid position or time, which obs_seq "
@@ -188,6 +192,11 @@ def _vertical(observations: Observations) -> tuple[np.ndarray, np.ndarray]:
                 raise ValueError(
                     f"obs[{own.name!r}] has no units, and obs_seq needs Pa. Say which it is: "
                     f"coordinate_units={{{own.name!r}: 'hPa'}}."
+                )
+            if own.datum == "ground":
+                raise ValueError(
+                    f"obs[{own.name!r}] counts from the ground, and DART's heights from sea level. "
+                    f"Give an altitude instead, or write obs.drop_vars({own.name!r})."
                 )
             scale = (conversion(own.units, units) or (1.0, 0.0))[0]
             options.append((code, _numbers(observations, str(own.name)) * scale))

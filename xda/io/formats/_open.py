@@ -6,18 +6,16 @@ from collections.abc import Iterable, Mapping
 from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from xda._messages import listed, prefixed_errors, suggestion, warn
+from xda._messages import listed, prefixed_errors, suggestion
 from xda.io.formats import _built_in  # noqa: F401 (registers xda's own readers)
-from xda.io.formats._duplicates import check_duplicates, settle_duplicates
-from xda.io.formats._netcdf import Chunks
-from xda.io.formats._quality import Accept, report
+from xda.io.formats._netcdf import Chunks, is_own
 from xda.io.formats._registry import BuiltIn, Reader, ReadOptions, find_reader
 from xda.io.formats._sources import (
     BY_VARIABLE,
@@ -31,9 +29,19 @@ from xda.io.formats._sources import (
     table_source,
 )
 from xda.io.tables._columns import Table, from_frame, plain_name
+from xda.io.tables._duplicates import (
+    Duplicates,
+    check_duplicates,
+    without_equal_rows,
+    without_repeated_values,
+    without_shared_rows,
+)
 from xda.io.tables._files import TableOptions
+from xda.io.tables._qualifiers import blank_calm_directions
+from xda.io.tables._quality import Accept
 from xda.io.tables._stations import with_stations
 from xda.observations._join import join
+from xda.observations._notes import NOTES, add_notes, notes_of
 
 PathLike = str | os.PathLike[str]
 
@@ -44,7 +52,7 @@ def open_observations(
     quality: str | Mapping[str, str] | None = None,
     accept: Accept | Mapping[str, Accept] = None,
     stations: PathLike | pd.DataFrame | None = None,
-    duplicates: Literal["warn", "drop", "keep"] = "warn",
+    duplicates: Duplicates = "equal",
     chunks: Chunks = None,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -52,7 +60,7 @@ def open_observations(
     sheet: str | None = None,
     **keywords: Any,
 ) -> xr.Dataset:
-    """Read observations from tables, CF netCDF, Argo, DART obs_seq or JEDI IODA files.
+    """Read observations from tables, Parquet, netCDF, Argo, BUFR, DART obs_seq or IODA files.
 
     The format is recognised from the content. What a file leaves ambiguous is not guessed: the
     message names the place and the keyword that settles it.
@@ -64,16 +72,16 @@ def open_observations(
         or xz.
     quality : str, optional
         The one flag to judge the values by. By default, all that the format defines.
-    accept : {"good", "all"} or list, optional
-        The quality codes to use. A rejected value is moved to ``rejected_value``, and its row is
-        kept. The default is ``"good"``, the format's own rule, with a warning if any is rejected.
+    accept : {"good", "all"}, str or list, optional
+        The quality codes to use, or a limit such as ``">= 0.75"``. The default is ``"good"``, which
+        needs the file or its format to say which those are. A rejected value is moved to
+        ``rejected_value``, and its row is kept.
     stations : str, path-like or pandas.DataFrame, optional
         The positions for a table that only names its stations. The first column, or a named
         index, identifies the station, under the name that it has in the reports.
-    duplicates : {"warn", "drop", "keep"}
-        What to do about reports with the same variable, place, time and value. ``"warn"`` keeps
-        them all, with a warning if they are in different files. ``"drop"`` keeps the first of
-        each, within one file too. ``"keep"`` does not look for them.
+    duplicates : {"equal", "drop", "keep"}
+        By default, rows that are equal in every column count once. ``"drop"`` also merges any rows
+        that share their variable, place, time and value. ``"keep"`` uses all.
     chunks : int, dict or "auto", optional
         Return a dask-backed Dataset. One of xda's own netCDF files is then read lazily.
     encoding : str, optional
@@ -81,8 +89,8 @@ def open_observations(
     decimal : {".", ","}, optional
         The decimal mark. The other mark then separates thousands.
     missing_values : list of str or float, optional
-        A table's markers of missing values, besides blanks, ``NA`` and the like. Without it, the
-        usual fill values such as -9999 are read as missing, with a warning.
+        A table's markers of missing values, besides blanks, ``NA`` and the like. Without it, a
+        code such as -9999 is read as missing if it is far from the column's other values.
     sheet : str, optional
         The name of a workbook's sheet.
     **keywords
@@ -95,7 +103,8 @@ def open_observations(
     Returns
     -------
     xarray.Dataset
-        A CF ``point`` Dataset on ``obs``.
+        A CF ``point`` Dataset on ``obs``. Its attribute ``xda_notes`` says what was inferred or
+        left out.
     """
     check_duplicates(duplicates)
     readers = {file: find_reader(file) for file in _find(path)}
@@ -106,6 +115,7 @@ def open_observations(
         chunks=chunks if len(readers) == 1 else None,
         value=keywords.get("value"),
         words=_words(keywords),
+        names=_names(keywords),
     )
     _check_options(options, readers)
     station_list = None if stations is None else _station_list(stations, options.words)
@@ -117,17 +127,26 @@ def open_observations(
                 if not isinstance(data, Table):
                     raise ValueError(f"'stations' has no meaning for {reader.name}. Leave it out.")
                 data = with_stations(data, station_list)
-            is_own = isinstance(reader.read, BuiltIn)
-            own = keywords if is_own else keywords | {"missing_values": missing_values}
-            part, chosen = _observations(file, data, own)
+            is_built_in = isinstance(reader.read, BuiltIn)
+            own = keywords if is_built_in else keywords | {"missing_values": missing_values}
+            part, chosen = _observations(data, own)
+            if duplicates == "equal" and not (isinstance(data, xr.Dataset) and is_own(data)):
+                part = without_equal_rows(part)
         if len(readers) > 1:
+            if notes := notes_of(part):
+                part.attrs[NOTES] = "\n".join(f"{file.name}: {note}" for note in notes)
             names = np.full(part.sizes["obs"], str(file), dtype=object)
             part["source_file"] = ("obs", names, {"long_name": "file that was read"})
         parts.append(part)
         choices += chosen
-    _check_keys(keywords, choices, parts)
-    files = [str(file) for file in readers]
-    observations = settle_duplicates(join(parts, files), duplicates, files)
+    observations = join(parts, [str(file) for file in readers])
+    if observations.sizes["obs"]:
+        add_notes(observations, _check_keys(keywords, choices))
+    if duplicates == "drop":
+        observations = without_repeated_values(observations)
+    elif duplicates == "equal" and len(parts) > 1:
+        shared = set.intersection(*(set(part.variables) for part in parts))
+        observations = without_shared_rows(observations, shared)
     is_lazy = observations["value"].chunks is not None
     return observations if chunks is None or is_lazy else observations.chunk(chunks)
 
@@ -189,47 +208,57 @@ def _read(path: Path, reader: Reader, options: ReadOptions) -> Table | xr.Datase
 
 
 def _observations(
-    path: Path, data: Table | xr.Dataset | FileContents, keywords: Keywords
+    data: Table | xr.Dataset | FileContents, keywords: Keywords
 ) -> tuple[xr.Dataset, list[ChosenQuantity]]:
     """Make the observations of one file. Also return the quantities that were chosen from it."""
     variable, value = keywords.get("variable"), keywords.get("value")
     if isinstance(data, FileContents):
-        return _from_source(path, data, keywords)
+        return _from_source(data, keywords)
     if isinstance(variable, Mapping):
         if isinstance(data, xr.Dataset):
             with data:
                 data = data.compute()
-        return _from_source(path, table_source(data, variable, value), keywords)
+        return _from_source(table_source(data, variable, value), keywords)
     if mapped := [name for name in BY_VARIABLE if isinstance(keywords.get(name), Mapping)]:
         raise ValueError(
             f"{mapped[0]}= is a mapping, so variable= must be one too, as in "
             "variable={'temp': 't2m'}."
         )
-    observations, verdict = observations_of(QuantityTable(data, value), keywords)
-    report(path, [verdict])
+    observations = observations_of(QuantityTable(data, value), keywords)
     if isinstance(data, xr.Dataset):
         observations.set_close(data.close)
     return observations, []
 
 
 def _from_source(
-    path: Path, source: FileContents, keywords: Keywords
+    source: FileContents, keywords: Keywords
 ) -> tuple[xr.Dataset, list[ChosenQuantity]]:
     choices = choose(source, keywords.get("variable"), keywords.get("value"))
-    pieces, verdicts, places = [], [], []
+    pieces, places = [], []
     for choice in choices:
         with prefixed_errors(repr(choice.name)):
             part = source.part(choice.name)
-            piece, verdict = observations_of(part, keywords_for(choice, keywords))
-        verdicts.append(verdict)
+            piece = observations_of(part, keywords_for(choice, keywords))
+            _check_has_errors(piece, choice, keywords)
         pieces.append(piece)
         places += [] if part.rows is None else [part.rows]
-    report(path, verdicts)
     joined = join(pieces, [repr(choice.name) for choice in choices])
     # The serial filters take observations in the order given, so the file's is kept.
     if len(places) > 1:
         joined = joined.isel(obs=np.argsort(np.concatenate(places)))
+    if len(pieces) > 1:
+        blank_calm_directions(joined)
     return joined, choices
+
+
+def _check_has_errors(obs: xr.Dataset, choice: ChosenQuantity, keywords: Keywords) -> None:
+    """Refuse a mapping of errors that forgets a variable, whose rows would then go unused."""
+    given = {k: keywords[k] for k in BY_VARIABLE[:2] if isinstance(keywords.get(k), Mapping)}
+    is_listed = any(name in errors for errors in given.values() for name in choice)
+    if given and not is_listed and obs.sizes["obs"] and obs["error_std"].isnull().all():
+        raise ValueError(
+            f"The observation error is missing from {next(iter(given))}=. Add {choice.key!r} to it."
+        )
 
 
 def _check_mapping(variable: object) -> None:
@@ -242,21 +271,25 @@ def _check_mapping(variable: object) -> None:
             )
 
 
-def _check_keys(keywords: Keywords, choices: list[ChosenQuantity], parts: list[xr.Dataset]) -> None:
-    """Point out the entries of mappings that had no effect, which may be misspelled."""
-    variable = keywords.get("variable")
-    if not any(part.sizes["obs"] for part in parts):
-        return
+def _check_keys(keywords: Keywords, choices: list[ChosenQuantity]) -> list[str]:
+    """Refuse the entries of mappings that had no effect. A pattern that had none gets a note."""
+    variable, notes = keywords.get("variable"), []
     known = {name for choice in choices for name in choice if isinstance(name, str)}
     if isinstance(variable, Mapping):
-        if absent := [key for key in variable if key not in known]:
-            warn(f"variable= names {listed(absent)}, which matches nothing that was read.")
+        for key in (key for key in variable if key not in known):
+            if "*" not in key:
+                raise ValueError(
+                    f"variable= names {key!r}, which is in none of the files. Correct it or, if "
+                    f"it may be absent, write it as the pattern {f'*{key}'!r}."
+                )
+            notes.append(f"The pattern {key!r} in variable= matches nothing.")
         known |= {*variable, *variable.values()}
     for keyword in BY_VARIABLE:
         if isinstance(given := keywords.get(keyword), Mapping):
             for key in given.keys() - known:
                 fix = suggestion(key, sorted(known))
                 raise ValueError(f"{keyword}= names {key!r}, which is not a variable. {fix}")
+    return notes
 
 
 def _station_list(stations: PathLike | pd.DataFrame, words: frozenset[str]) -> Table:
@@ -285,3 +318,13 @@ def _words(keywords: Keywords) -> frozenset[str]:
     if isinstance(names := keywords.get("variable"), Mapping) and keywords.get("value") is None:
         given += names
     return frozenset(plain_name(word) for word in given if isinstance(word, str))
+
+
+def _names(keywords: Keywords) -> tuple[str, ...]:
+    """Return the file's names of the quantities that are asked for, as the user spelled them."""
+    given = (
+        keywords["value"] if isinstance(keywords.get("value"), str) else keywords.get("variable")
+    )
+    return (
+        (given,) if isinstance(given, str) else tuple(given) if isinstance(given, Mapping) else ()
+    )

@@ -27,6 +27,8 @@ class ReadOptions:
     value: object = None
     #: The words in the user's keywords, in lower case. Any of them may name a column.
     words: frozenset[str] = frozenset()
+    #: The file's names of the quantities that the user asks for.
+    names: tuple[str, ...] = ()
     #: Keeps files open until their observations have been read.
     files: ExitStack = field(default_factory=ExitStack)
 

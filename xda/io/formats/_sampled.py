@@ -1,10 +1,11 @@
-"""CF discrete sampling geometries and gridded products.
+"""CF discrete sampling geometries, gridded products and swaths.
 
-Both are read in one way: each cell that has a value gets an index along every dimension that
+All are read in one way: each cell that has a value gets an index along every dimension that
 can be reached from it, and the other variables are looked up with those.
 """
 
 import re
+from collections import Counter
 from collections.abc import Collection, Hashable, Mapping
 from functools import cached_property
 from pathlib import Path
@@ -17,47 +18,88 @@ from xda._messages import listed
 from xda.geometry._axes import Coordinate
 from xda.geometry._grid_mapping import GridMapping
 from xda.geometry._names import BY_ATTRIBUTE, BY_NAME, reference, role_of
-from xda.io.formats._flag_meanings import by_meanings
 from xda.io.formats._netcdf import described, in_valid_range, quantity_of, unpacked
-from xda.io.formats._quality import QualityFlag
 from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
 from xda.io.tables._column_roles import column_role
+from xda.io.tables._columns import Column
+from xda.io.tables._flag_meanings import QualityFlag, by_meanings
 from xda.io.tables._period_columns import BOUNDS_COLUMNS, method_over_time
+from xda.io.tables._point_dataset import on_retrieval_levels
+from xda.io.tables._quality import flag_names, is_row_flag
+from xda.io.tables._time_columns import is_lead
 from xda.observations._meaning import stated_columns
 from xda.quantities._decoding import is_declared_category
 from xda.quantities._units import conversion, units_of
 
 Index = dict[Hashable, np.ndarray]
-_FLAG = re.compile(r"(^|[ _])(qc|quality|status_flag)|flags?$", re.IGNORECASE)
-# Flags that products such as GHRSST's and OceanSITES's apply to all variables without saying so.
-_COMMON_FLAGS = ("quality_level", "quality_flag", "qc_flag", "qc", "position_qc")
+# The variables in which a swath gives each scan line's or pixel's time, beside the file's one.
+_DELAY = re.compile(r"(\w+_)?dtime|delta_time|time_(offset|delta)")
 # Vertical coordinates that are positions even where no attribute says so.
 _ALWAYS_POSITIONS = ("depth", "z", "height", "alt", "altitude", "pres")
+_ERRORS = ("precision", "uncertainty")
 _RESERVED = ("value", "variable", "units", "unit", "error_std", "error_variance", "obs")
 
 
-def read_sampled(path: Path, raw: xr.Dataset, named: Collection[str]) -> FileContents:
-    """View a CF file as quantities. ``named`` holds the words, in lower case, of the keywords."""
-    file = _File(path, raw, named)
-    names = [name for name, v in file.variables.items() if v.dtype.kind in "fiu" and v.dims]
-    return FileContents(names, file.part, [name for name in names if file.is_measured(name)])
+def read_sampled(
+    path: Path, groups: Mapping[str, xr.Dataset], named: Collection[str]
+) -> FileContents:
+    """View a CF file as quantities. ``named`` holds the words, in lower case, of the keywords.
+
+    A variable in a group goes by its own name, or by its path if another group has that name too.
+    """
+    counts = Counter(name for group in groups.values() for name in group.variables)
+    places = {
+        f"{group}/{name}" if group and counts[name] > 1 else str(name): (group, str(name))
+        for group, dataset in groups.items()
+        for name, variable in dataset.variables.items()
+        if variable.dtype.kind in "fiu" and variable.dims
+    }
+    files = {
+        group: _File(path, {"": groups[""], group: groups[group]}, group, named) for group in groups
+    }
+
+    def part(label: str) -> QuantityTable:
+        group, name = places[label]
+        # Another group with a variable of this name is about something else, such as a station.
+        related = {g: own for g, own in groups.items() if g in ("", group) or name not in own}
+        return _File(path, related, group, named).part(name)
+
+    measured = [label for label, (group, name) in places.items() if files[group].is_measured(name)]
+    return FileContents(list(places), part, measured)
 
 
 class _File:
-    def __init__(self, path: Path, raw: xr.Dataset, named: Collection[str]) -> None:
-        self.path, self.sizes, self.named = path, raw.sizes, named
-        self.variables = {str(n): v for n, v in raw.variables.items() if v.dtype.kind != "V"}
+    """The variables of a file as one group sees them: its own, and then the nearest."""
+
+    def __init__(
+        self, path: Path, groups: Mapping[str, xr.Dataset], own: str, named: Collection[str]
+    ) -> None:
+        self.path, self.named = path, named
+        self.sizes: dict[Hashable, int] = {}
+        self.variables: dict[str, xr.Variable] = {}
+        #: The variables of the group and of those around it, which CF lets it refer to by name.
+        self.in_scope: set[str] = set()
+        around = [g for g in groups if not g or f"{own}/".startswith(f"{g}/")]
+        for group in dict.fromkeys([*sorted(around, key=len, reverse=True), *groups]):
+            for name, variable in groups[group].variables.items():
+                fits = all(self.sizes.get(dim, n) == n for dim, n in variable.sizes.items())
+                is_usable = variable.dtype.kind != "V" and (group in around or variable.dims)
+                if fits and is_usable and name not in self.variables:
+                    self.variables[str(name)] = variable
+                    self.sizes |= variable.sizes
+            self.in_scope |= self.variables.keys() if group in around else set()
         #: Each variable's role, such as latitude, and how strong the evidence for it is.
         self.roles = {n: column_role(n, v.attrs) for n, v in self.variables.items()}
-        self.is_grid = "featuretype" not in {str(key).lower() for key in raw.attrs} and not any(
-            "cf_role" in variable.attrs for variable in self.variables.values()
-        )
+        self.is_grid = "featuretype" not in {
+            str(key).lower() for key in groups[""].attrs
+        } and not any("cf_role" in variable.attrs for variable in self.variables.values())
 
     def _values(self, name: str) -> np.ndarray:
         return unpacked(self.path, name, self.variables[name])
 
     def _listed(self, name: str, attribute: str) -> list[str]:
         others = reference(self.variables[name], attribute).replace(":", " ").split()
+        others = [other.rpartition("/")[2] for other in others]
         return [other for other in others if other in self.variables and other != name]
 
     def _having(self, attribute: str) -> dict[str, xr.Variable]:
@@ -94,7 +136,10 @@ class _File:
         flags = self._flags(name, within, placing)
         ancillary = [n for n in self._listed(name, "ancillary_variables") if n in within]
         wanted = {*placing, *flags, *ancillary}
-        wanted |= {n for n in within if not self.is_grid or n.lower() in self.named}
+        profiles = self._profiles(index)
+        is_list = not self.is_grid or bool(profiles)
+        wanted |= {n for n in within if is_list or n.lower() in self.named or self._is_lead(n)}
+        wanted |= {f"{name}_{word}" for word in _ERRORS}
         scalars = (n for n in self._listed(name, "coordinates") if not self.variables[n].ndim)
         wanted |= {n for n in scalars if self.roles[n][0] is None}  # such as a wavelength
         columns = {n: self._column(n, index) for n in within if n in wanted}
@@ -105,15 +150,15 @@ class _File:
         checks.append(
             QualityFlag("valid range", values[cells], in_valid_range(values[cells], variable), True)
         )
-        errors = self._error(ancillary, columns)
+        errors = self._error(name, ancillary, columns)
         positions = {n: columns.pop(n) for n in placing}
         self._fill_from_nominal(name, within, index, positions)
         self._add_geographic(name, positions)
-        self._add_delay(name, within, index, positions)
+        self._add_delay(within, index, positions)
         columns = {f"{n}_in_file" if n.lower() in _RESERVED else n: c for n, c in columns.items()}
         columns |= {"value": (values[cells], quantity_of(variable)), **errors}
         columns |= self._periods(name, placing, index)
-        for label, stated in stated_columns(self.variables, name).items():
+        for label, stated in stated_columns(dict(self.variables.items()), name).items():
             if index.keys() >= set(stated.dims):
                 taken = stated.values[tuple(index[dim] for dim in stated.dims)]
                 columns[label] = np.broadcast_to(taken, len(cells[0])), stated.attrs
@@ -121,7 +166,22 @@ class _File:
         def place(row: int) -> str:
             return f"{name}[{', '.join(str(along[row]) for along in cells)}]"
 
-        return QuantityTable(as_table(columns, positions, place), checks=checks)
+        table = as_table(columns, positions, place, checks, profiles)
+        return QuantityTable(table)
+
+    def _is_lead(self, name: str) -> bool:
+        return is_lead(Column(name, np.empty(0), self.variables[name].attrs))
+
+    def _profiles(self, index: Index) -> dict[Hashable, xr.Variable]:
+        """Read what a retrieval has on its own levels, such as its averaging kernel."""
+        profiles = {}
+        variables: dict[Hashable, xr.Variable] = dict(self.variables.items())
+        for name in on_retrieval_levels(variables, index):
+            source = variables[name]
+            variable = xr.Variable(source.dims, self._values(str(name)), described(source))
+            rows = {dim: xr.Variable("obs", index[dim]) for dim in source.dims if dim in index}
+            profiles[name] = variable.isel(rows).transpose("obs", ..., missing_dims="ignore")
+        return profiles
 
     def _column(self, name: str, index: Index) -> tuple[np.ndarray, Attributes]:
         variable, count = self.variables[name], len(next(iter(index.values())))
@@ -156,6 +216,11 @@ class _File:
                 samples = str(variable.attrs["sample_dimension"]).strip()
                 if samples in index and variable.dims[0] not in index:
                     self._follow_counts(name, link, index)
+        # A map may lie beside a time axis of length one.
+        times = [v for n, v in self.variables.items() if self.roles[n][0] == "time"]
+        if not any(time.dims and set(time.dims) <= set(index) for time in times):
+            first = np.zeros(len(next(iter(index.values()))), int)
+            index |= {dim: first for time in times if time.size == 1 for dim in time.dims}
         for other in self._listed(name, "coordinates"):
             dims = set(self.variables[other].dims)
             if not dims <= set(index) and self.roles[other][0]:
@@ -227,10 +292,11 @@ class _File:
             # An undeclared "pressure" is more likely a measurement than a position.
             least = BY_NAME if role == "vertical" else 0
             rivals = {
-                n: (n in declared, strength)
+                n: (n in declared, n in self.in_scope, strength)
                 for n, (own, strength) in roles.items()
                 if own == role
                 and (n in declared or strength > least or n.lower() in _ALWAYS_POSITIONS)
+                and (n in declared or n in self.in_scope or role != "vertical")
                 and (role == "time" or self.variables[n].dtype.kind in "fiu")
             }
             rivals = {n: rank for n, rank in rivals.items() if not self._is_nominal(n, rivals)}
@@ -241,7 +307,7 @@ class _File:
         axes = set(self.variables[name].dims) - spanned - {"obs"} if self.is_grid else set()
         return chosen + [n for n in within if n in axes and roles[n][0] is None]
 
-    def _is_nominal(self, name: str, rivals: Mapping[str, tuple[bool, int]]) -> bool:
+    def _is_nominal(self, name: str, rivals: Mapping[str, tuple[bool, bool, int]]) -> bool:
         """Tell whether a position is a station's nominal one, beside a precise one (CF 9.5)."""
         return any(self._refines(other, name) for other in rivals if rivals[other] >= rivals[name])
 
@@ -263,29 +329,25 @@ class _File:
 
     def _flags(self, name: str, within: list[str], positions: list[str]) -> dict[str, bool]:
         """Find the quality flags, and tell for each whether it is that of a position."""
-        flags = {}
+        others = {n: self.variables[n].attrs for n in within}
+        flags = {
+            n: n.lower() == "position_qc"
+            for n in within
+            if n.lower() == "position_qc" or is_row_flag(n)
+        }
         for owner in (*positions, name):
-            linked = self._listed(owner, "ancillary_variables")
-            suffix = r"_?([a-z]*flags?|qc|qc_flags?|quality(_control|_flags?)?)"
-            for other in within:
-                attrs = self.variables[other].attrs
-                words = (other, str(attrs.get("standard_name", "")))
-                is_flag = "flag_meanings" in attrs or any(map(_FLAG.search, words))
-                is_named = re.fullmatch(re.escape(owner) + suffix, other, re.IGNORECASE)
-                if is_named or (other in linked and is_flag):
-                    flags[other] = owner != name
-                elif other.lower() in _COMMON_FLAGS:
-                    flags.setdefault(other, other.lower() == "position_qc")
+            own = flag_names(owner, self.variables[owner].attrs, others)
+            flags |= dict.fromkeys(own, owner != name)
         return flags
 
-    def _error(self, ancillary: list[str], columns: RawColumns) -> RawColumns:
-        """Return the ancillary variable that CF marks as the standard error, if there is one."""
-        found = [
-            columns[n]
+    def _error(self, name: str, ancillary: list[str], columns: RawColumns) -> RawColumns:
+        """Return the variable that CF marks as the standard error, or else one named like it."""
+        names = [
+            n
             for n in ancillary
             if str(columns[n][1].get("standard_name")).endswith(" standard_error")
-            and columns[n][0].dtype.kind in "fiu"
-        ]
+        ] or [f"{name}_{word}" for word in _ERRORS]
+        found = [columns[n] for n in names if n in columns and columns[n][0].dtype.kind in "fiu"]
         if len(found) != 1 or np.isnan(found[0][0]).all():
             return {}
         values, attrs = found[0]
@@ -307,10 +369,21 @@ class _File:
             positions |= {"latitude": (latitude, {}), "longitude": (longitude, {})}
         del positions[roles["x"]], positions[roles["y"]]
 
-    def _add_delay(self, name: str, within: list[str], index: Index, positions: RawColumns) -> None:
-        """Add each pixel's delay, GHRSST's ``sst_dtime``, to the file's one time."""
-        if "sst_dtime" in within and "time" in positions:
-            (times, attrs), (delay, own) = positions["time"], self._column("sst_dtime", index)
-            step = str(attrs.get("units", "")).partition(" since ")[0]
-            if step and (linear := conversion(own.get("units", "s"), step)):
-                positions["time"] = (times + delay.astype(np.float64) * linear[0], attrs)
+    def _add_delay(self, within: list[str], index: Index, positions: RawColumns) -> None:
+        """Refine the file's one time by that of each scan line or pixel."""
+        time = next((n for n in positions if column_role(n, positions[n][1])[0] == "time"), None)
+        for other in filter(_DELAY.fullmatch, within):
+            if time is None or not set(self.variables[time].dims) < set(self.variables[other].dims):
+                continue
+            (times, attrs), (delay, own) = positions[time], self._column(other, index)
+            step, _, origin = str(attrs.get("units", "")).partition(" since ")
+            if " since " in own.get("units", ""):
+                positions[time] = delay, {**attrs, "units": own["units"]}
+            elif origin and (linear := conversion(own.get("units") or "s", step)):
+                positions[time] = times + delay.astype(np.float64) * linear[0], attrs
+            else:
+                raise ValueError(
+                    f"{other!r} cannot be added to {time!r}. Give the one a unit of time, and the "
+                    "other an origin, as in 'seconds since 2010-01-01'."
+                )
+            return

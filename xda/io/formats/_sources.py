@@ -1,6 +1,6 @@
 """The quantities in a file, the user's choice among them, and their way to observations."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
@@ -10,12 +10,9 @@ import xarray as xr
 from xda._arrays import Attributes, as_text
 from xda._messages import listed, suggestion
 from xda._version import FORMAT
-from xda.io.formats._flag_meanings import by_meanings
-from xda.io.formats._netcdf import is_own
-from xda.io.formats._quality import Accept, QualityFlag, Verdict, screen
 from xda.io.tables._columns import Table, find_name, flatten, from_dataset, require_name
-from xda.io.tables._make import as_columns, make_observations
-from xda.io.tables._qualifiers import flag_columns
+from xda.io.tables._flag_meanings import QualityFlag
+from xda.io.tables._make import make_observations
 
 #: The keywords that `open_observations` passes on to `make_observations`, which checks them.
 Keywords = Mapping[str, Any]
@@ -30,9 +27,6 @@ class QuantityTable(NamedTuple):
 
     data: Table | xr.Dataset
     value: object = None  # what value= is for make_observations
-    checks: Sequence[QualityFlag] | None = (
-        None  # None if the flags are to be looked for among the columns
-    )
     rows: np.ndarray | None = None  # the places in the file, where quantities are interleaved
     ensembles: Mapping[str, np.ndarray] = {}  # what predicted= may name
 
@@ -59,14 +53,21 @@ class ChosenQuantity(NamedTuple):
     variable: object
 
 
-def as_table(columns: RawColumns, positions: RawColumns, place: Callable[[int], str]) -> Table:
+def as_table(
+    columns: RawColumns,
+    positions: RawColumns,
+    place: Callable[[int], str],
+    flags: Sequence[QualityFlag] = (),
+    profiles: Mapping[Hashable, xr.Variable] | None = None,
+) -> Table:
     """Make a table of (values, attrs) pairs, in which only ``positions`` are positions."""
     data, coords = (
         {name: ("obs", values, attrs) for name, (values, attrs) in group.items()}
         for group in (columns, positions)
     )
-    table = from_dataset(xr.Dataset(data, coords, {"xda_format": FORMAT}), ("obs",))
-    table.place = place
+    dataset = xr.Dataset(data, coords, {"xda_format": FORMAT}).assign(profiles or {})
+    table = from_dataset(dataset, ("obs",))
+    table.place, table.flags = place, flags
     return table
 
 
@@ -183,11 +184,9 @@ def keywords_for(choice: ChosenQuantity, keywords: Keywords) -> Keywords:
     return own | {"variable": np.asarray(choice.variable)}
 
 
-def observations_of(part: QuantityTable, keywords: Keywords) -> tuple[xr.Dataset, Verdict]:
-    """Build one quantity's observations. Also return what the user should be told of them."""
-    own = dict(keywords)
-    own["value"] = part.value
-    quality, accept = own.pop("quality", None), own.pop("accept", None)
+def observations_of(part: QuantityTable, keywords: Keywords) -> xr.Dataset:
+    """Build one quantity's observations."""
+    own = {**keywords, "value": part.value}
     if isinstance(wanted := own.get("predicted"), str):
         if (found := find_name(wanted, part.ensembles)) is None:
             raise ValueError(
@@ -195,35 +194,4 @@ def observations_of(part: QuantityTable, keywords: Keywords) -> tuple[xr.Dataset
                 f"{listed(part.ensembles)}. Name one, or give a list of columns."
             )
         own["predicted"] = part.ensembles[found]
-    obs = make_observations(part.data, **own)  # type: ignore[arg-type]
-    table = as_columns(part.data, part.value, own.get("variable"))
-    checks = part.checks
-    if quality is not None:
-        checks = [_named_check(table, checks or (), quality, accept)]
-    elif checks is None:
-        value = str(part.value if part.value is not None else own.get("variable"))
-        is_screened = isinstance(table.labelled, xr.Dataset) and is_own(table.labelled)
-        flags = [] if is_screened else flag_columns(table, value)
-        checks = [QualityFlag(c.name, flatten(c.values, table.shape or ()), None) for c in flags]
-    return screen(obs, checks, accept)
-
-
-def _named_check(
-    table: Table, checks: Sequence[QualityFlag], quality: object, accept: Accept
-) -> QualityFlag:
-    if not isinstance(quality, str):
-        raise TypeError(f"quality={quality!r} will not do. Give the name of a column of flags.")
-    known = {check.name: check for check in checks}
-    name = require_name("quality", quality, dict.fromkeys([*known, *table.columns]))
-    if name in known:
-        check = known[name]._replace(fixed=False)
-    else:
-        column = table.columns[name]
-        codes = np.asarray(flatten(column.values, table.shape or ()))
-        check = by_meanings(name, codes, xr.Variable("obs", codes, column.attrs))
-    if check.passed is None and (accept is None or (isinstance(accept, str) and accept == "good")):
-        raise ValueError(
-            f"quality={quality!r} has codes whose meaning is not known. List the good ones, as in "
-            "accept=[0, 1], with '' for a blank."
-        )
-    return check
+    return make_observations(part.data, **own)  # type: ignore[arg-type]

@@ -4,24 +4,29 @@ import re
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-import xarray as xr
 
 from xda._arrays import Attributes, as_text, is_lazy
-from xda._messages import listed, suggestion, warn
+from xda._messages import listed, suggestion
 from xda.geometry._names import BY_NAME, LAST_RESORT, role_of
 from xda.io.tables._columns import Column, Table, plain_name, split_units
 from xda.io.tables._dates import DateReader
 from xda.io.tables._degrees import is_written_out, read_degrees
-from xda.io.tables._time_columns import Parts, TimeFinder, is_clock, looks_like_dates
+from xda.io.tables._time_columns import Parts, TimeFinder, is_clock, is_lead, looks_like_dates
+from xda.quantities._spellings import unit_in_name
 from xda.quantities._units import parse_amount
 
 _DEGREES = {"latitude": "degrees_north", "longitude": "degrees_east"}
 _SINGLE = ("latitude", "longitude", "time")
-_IN_DEGREES = re.compile(r"(?:decimal_?)?(lat|lon)(?:itude|g|gitude)?(?:_?(?:deg(?:rees)?|dd))?")
+_IN_DEGREES = re.compile(
+    r"(?:(?:decimal|site|station|stn|obs|gps)_?)?(lat|lon)(?:itude|g|gitude)?"
+    r"(?:_?(?:deg(?:rees)?|dd))?"
+)
 _TIME_LIKE = re.compile(
     r"((obs|observation|report|sample|unix|valid|utc)_?)?(date|time|date.?time|timestamp|epoch)"
     r"(_?(utc|gmt|iso|str|string))?"
 )
+_DATE = re.compile(r"(?i)dat[eu]|time|yy|stamp|dtg|zeit|fecha|day")
+_YEARS = ("year", "doy")
 _UNITS_BY_NAME = {"isobaricinhpa": "hPa", "isobaricinpa": "Pa"}
 
 
@@ -31,12 +36,15 @@ def column_role(name: str, attrs: Attributes) -> tuple[str | None, int]:
     This is geometry's `role_of`, with the further names that only tables use.
     """
     role, strength = role_of(plain_name(name), attrs)
-    if role is None and _TIME_LIKE.fullmatch(plain_name(name)):
+    if role is None and role_of(unit_in_name(plain_name(name))[0], {})[0] == "vertical":
+        return "vertical", LAST_RESORT
+    has_origin = re.match(r"\s*\w+ since \d", str(attrs.get("units")))
+    if role is None and (has_origin or _TIME_LIKE.fullmatch(plain_name(name))):
         return "time", LAST_RESORT
     if role is None and (match := _IN_DEGREES.fullmatch(plain_name(name))):
         return "latitude" if match[1] == "lat" else "longitude", LAST_RESORT
     if role is None and re.fullmatch(
-        r"degrees?_?(w|west|s|south)", str(attrs.get("units")).lower()
+        r"degree(s?_?(w|west|south)|s?_s|ss)", str(attrs.get("units")).lower()
     ):
         is_west = "w" in str(attrs["units"]).lower()
         return "longitude" if is_west else "latitude", LAST_RESORT
@@ -49,41 +57,76 @@ def _output_name(name: str) -> str:
 
 
 class PositionFinder:
-    """Finds a table's positions. The columns in ``used`` have another purpose already."""
+    """Finds a table's positions. The columns in ``used`` have another purpose already.
+
+    The positions in ``keywords`` come first, then those recognised by name or attributes.
+    """
 
     def __init__(
-        self, table: Table, used: Iterable[str], units: Mapping[str, str], dates: DateReader
+        self,
+        table: Table,
+        used: Iterable[str],
+        keywords: Mapping[str, object],
+        units: Mapping[str, str],
+        dates: DateReader,
     ) -> None:
         self.table, self.used = table, set(used)
         self.units = {_output_name(name).lower(): unit for name, unit in units.items()}
-        self._times = TimeFinder(dates, self.units.get("time", ""))
-
-    def find(self, keywords: Mapping[str, object]) -> tuple[dict[str, Column], frozenset[str]]:
-        """Return the positions by output name, and all the columns that are now used.
-
-        The positions in ``keywords`` come first, then those recognised by name or attributes.
-        """
-        given = {_output_name(name): value for name, value in keywords.items()}
-        if len(given) < len(keywords):
+        self.given = {_output_name(name): value for name, value in keywords.items()}
+        if len(self.given) < len(keywords):
             raise ValueError(f"Two of {listed(keywords)} name the same position. Give one.")
-        found = {name: self._given(name, v) for name, v in given.items() if v is not None}
-        # In xda's own Datasets, what is and is not a position has been settled before.
-        source = self.table.labelled
-        is_own = isinstance(source, xr.Dataset) and "xda_format" in source.attrs
-        roles = {
+        # The place is read before any time, because the longitude may settle a time zone.
+        self._places = {
+            name: self._given(name, value)
+            for name, value in self.given.items()
+            if value is not None and name != "time"
+        }
+        for name in _DEGREES:
+            if name not in self.given and (column := self._single(name, self._claims(name))):
+                self._places[name] = column
+        east = self._places.get("longitude")
+        longitude = east.values if east and not is_lazy(east.values) else np.asarray(np.nan)
+        self._times = TimeFinder(dates, self.units.get("time", ""), longitude)
+
+    def _roles(self) -> dict[str, tuple[str | None, int]]:
+        """Return the role of each column that may still be a position."""
+        return {
             name: column_role(name, column.attrs)
             for name, column in self.table.columns.items()
-            if name not in self.used and (column.is_coordinate or name in _SINGLE or not is_own)
+            if name not in self.used
+            and (column.is_coordinate or name in _SINGLE or not self.table.is_settled)
         }
-        for single in (name for name in _SINGLE if name not in given):
-            rivals = {name: strength for name, (own, strength) in roles.items() if own == single}
-            column = self._found_time(rivals) if single == "time" else self._single(single, rivals)
-            if column is not None:
-                found[single] = column
-        if "time" not in found and "time" not in given:
-            self._warn_of_dates([self.table.columns[name] for name in roles])
+
+    def _claims(self, role: str) -> dict[str, int]:
+        return {name: strength for name, (own, strength) in self._roles().items() if own == role}
+
+    def start_and_end(self) -> tuple[str, str] | None:
+        """Name the two columns of a period, if the table has no time besides them."""
+        if "time" in self.given or self._claims("time"):
+            return None
+        dated = {plain_name(c.name): c.name for c in self._free() if looks_like_dates(c)}
+        for name, start in dated.items():
+            ends = {re.sub("start|begin|from", end, name) for end in ("end", "stop", "to")}
+            if len(dated) == 2 and (end := (ends - {name}) & dated.keys()):
+                return start, dated[end.pop()]
+        return None
+
+    def find(self, has_period: bool) -> tuple[dict[str, Column], frozenset[str]]:
+        """Return the positions by output name, and all the columns that are now used."""
+        found, given = dict(self._places), self.given
+        if given.get("time") is not None:
+            found["time"] = self._given("time", given["time"])
+        elif "time" not in given:
+            time = self._found_time(self._claims("time"))
+            if time := time or (None if has_period else self._only_dates()):
+                found["time"] = time
+        roles = self._roles()
         for label, (role, _) in roles.items():
             column, name = self.table.columns[label], split_units(label)[0]
+            if role == "vertical" and not column.is_coordinate and unit_in_name(name)[1]:
+                name = unit_in_name(name)[0]
+                if name in found or self.table.get(name):
+                    continue  # the same level, in other units
             if role in _SINGLE or label in self.used or name.lower() in map(str.lower, given):
                 continue
             if column.is_coordinate or (role and not self.table.is_text(column)):
@@ -108,15 +151,24 @@ class PositionFinder:
         self.used = before | ({own.name} if own and plain_name(own.name) != "time" else set())
         return column
 
-    def _warn_of_dates(self, columns: list[Column]) -> None:
-        for column in columns:
-            is_date = looks_like_dates(column) or plain_name(column.name) in ("year", "doy")
-            if is_date and not column.is_coordinate:
-                warn(
-                    f"The observations have no time, though {column.name!r} holds dates. Pass "
-                    f"time={column.name!r} or a list of columns to use them, or time=None."
-                )
-                return
+    def _only_dates(self) -> Column | None:
+        """Take the time from a column of dates under any name, if there is just one."""
+        columns = [c for c in self._free() if c.name not in self.table.from_stations]
+        dates = [c for c in columns if not c.is_coordinate and looks_like_dates(c)]
+        # Digits may also be an identifier, unless their label says that they are dates.
+        if len(dates) == 1 and (
+            dates[0].values.dtype.kind not in "fiu" or _DATE.search(dates[0].name)
+        ):
+            self.used.add(dates[0].name)
+            self.table.notes.append(f"The times are taken from {dates[0].name!r} (time=).")
+            return self._time({"date": dates[0]})
+        dates += [c for c in columns if not c.is_coordinate and plain_name(c.name) in _YEARS]
+        if dates:
+            raise ValueError(
+                f"The time may be in {listed(column.name for column in dates)}. Pass "
+                f"time={dates[0].name!r} or a list of columns, or time=None to do without."
+            )
+        return None
 
     def _given(self, name: str, given: object) -> Column:
         table = self.table
@@ -182,10 +234,9 @@ class PositionFinder:
 
     def _free(self) -> list[Column]:
         """Return the columns that nothing has used yet, and that can be read at once."""
-        source = self.table.labelled
-        if isinstance(source, xr.Dataset) and "xda_format" in source.attrs:
-            return []
         columns = (c for name, c in self.table.columns.items() if name not in self.used)
+        if self.table.is_settled:
+            return [column for column in columns if is_lead(column)]
         return [column for column in columns if not is_lazy(column.values)]
 
     def _time(self, parts: Parts, is_complete: bool = False, is_alone: bool = False) -> Column:
@@ -207,6 +258,8 @@ class PositionFinder:
         attrs = dict(column.attrs)
         if name.lower() in self.units:
             attrs["units"] = self.units[name.lower()]
+        if name == "depth" and attrs.get("standard_name") == "altitude":
+            del attrs["standard_name"]  # DART's ocean models keep their depths as heights
         column = column._replace(attrs=attrs)
         if name in _DEGREES:
             values, parts = read_degrees(self.table, name, column, self.used)

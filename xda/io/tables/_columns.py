@@ -1,7 +1,7 @@
 """One view of DataFrames, Datasets and keyword arrays: named columns on a common shape."""
 
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, NoReturn, cast
 
@@ -11,17 +11,20 @@ import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
 from xda._arrays import Array, Attributes, as_text, is_lazy
-from xda._messages import listed, suggestion, warn
+from xda._messages import listed, suggestion
 from xda.geometry._names import role_of
+from xda.io.tables._flag_meanings import QualityFlag
 from xda.io.tables._numbers import MISSING, NUMERIC, NumberStyle
 from xda.quantities._decoding import masked
 from xda.quantities._fill_values import equals_any, undeclared_fills
+from xda.quantities._spellings import unit_in_name
 from xda.quantities._units import units_of
 
-#: Spellings of the unit of percentages.
-PERCENT = ("%", "percent", "pct")
 _Pandas = pd.Series | pd.DataFrame
-_WITH_UNITS = re.compile(r"(.+?)\s*[(\[（](.*)[)\]）]")
+# A THREDDS server writes name[unit="K"].
+_WITH_UNITS = re.compile(r"""(.+?)\s*[(\[（](?:units?\s*[=:]\s*)?["']*(.*?)["']*[)\]）]""")
+#: The usual names of a wind's direction, in lower case.
+WIND_DIRECTION = re.compile(r"(.*_)?(w(ind)?_?(from_)?dir.*|wd|ddd?|drct)")
 # These name other variables, or describe how the source was stored.
 _STALE_ATTRIBUTES = frozenset(
     {"ancillary_variables", "bounds", "cell_measures", "cell_methods", "cf_role", "climatology"}
@@ -55,10 +58,13 @@ class Table:
     fills: tuple[float, ...] | None = None  # the numbers that the user declared to be missing
     from_stations: frozenset[str] = frozenset()  # the columns joined from a list of stations
     is_file: bool = False
+    flags: Sequence[QualityFlag] | None = None  # None if they are to be found among the columns
+    notes: list[str] = field(default_factory=list)  # what was inferred or left out
 
-    def note(self, sentence: str) -> None:
-        """Tell the user of something that was inferred or left out."""
-        warn(sentence)
+    @property
+    def is_settled(self) -> bool:
+        """Whether xda laid it out, and so has settled already which columns are positions."""
+        return isinstance(self.labelled, xr.Dataset) and "xda_format" in self.labelled.attrs
 
     def fail(self, column: Column, row: int | np.integer, problem: str) -> NoReturn:
         """Refuse one cell of a column, by its content and its place."""
@@ -92,18 +98,23 @@ class Table:
             return np.where(equals_any(numbers, self.fills), np.nan, numbers)
         if self.fills is not None or not column.is_raw:
             return numbers
-        missing, doubtful = undeclared_fills(numbers, units_of(column), role, self.is_file)
-        for rows, outcome in (
-            (missing, "is read as missing. Pass {} to confirm that, or [] to keep it as a number"),
-            (doubtful, "may be a fill value, but is used. Pass {} if it is one, or [] if not"),
-        ):
-            if rows.any():
-                found = ", ".join(dict.fromkeys(f"{n:.10g}" for n in np.unique(numbers[rows])))
-                self.note(
-                    f"{column.name!r} holds {found}, first at {self.place(int(rows.argmax()))}, "
-                    f"which {outcome.format(f'missing_values=[{found}]')}."
-                )
-        return np.where(missing, np.nan, numbers)
+        is_direction = WIND_DIRECTION.fullmatch(plain_name(column.name))
+        units = units_of(column) or ("degree" if is_direction else None)
+        missing, doubtful = undeclared_fills(numbers, units, role)
+        if doubtful:
+            fix = f"Pass missing_values=[{_codes(missing + doubtful)}] if it is one"
+            self.fail(
+                column,
+                np.isin(numbers, doubtful).argmax(),
+                f"which may be a code for a missing value. {fix}, or "
+                f"missing_values=[{_codes(missing)}] if it is a measurement.",
+            )
+        if (rows := np.isin(numbers, missing)).any():
+            self.notes.append(
+                f"{column.name!r} holds {_codes(missing)} in {rows.sum()} of its rows, first at "
+                f"{self.place(int(rows.argmax()))}, which is read as missing (missing_values=)."
+            )
+        return np.where(rows, np.nan, numbers)
 
     def parse(self, column: Column) -> NDArray[np.float64]:
         """Return a column as float64, with its fill values still in it."""
@@ -156,6 +167,10 @@ class Table:
                 order = _order(keyword, given.indexes[dim], self.labelled.indexes[dim])
                 given = given.isel({dim: order})
         return given
+
+
+def _codes(numbers: Iterable[float]) -> str:
+    return ", ".join(f"{number:.10g}" for number in numbers)
 
 
 def _order(keyword: str, have: pd.Index, want: pd.Index) -> slice | np.ndarray:
@@ -265,6 +280,7 @@ def labelled_columns(pairs: Iterable[tuple[str, object]]) -> dict[str, Column]:
         base, units = split_units(label)
         if labels.count(label) > 1:
             label = f"{base} [{labels[: index + 1].count(label)}]"
+        units = units or unit_in_name(base)[1]
         attrs = {"units": units} if units else {}
         columns[label] = Column(
             label, as_array(values), attrs, is_utc=_has_zone(values), is_raw=True

@@ -210,8 +210,8 @@ class DateReader:
         import cftime
 
         numbers = np.where(np.isinf(column.values), np.nan, column.values)
-        codes, distinct = pd.factorize(numbers.ravel())
-        codes = codes.reshape(numbers.shape)
+        flat, distinct = pd.factorize(numbers.ravel())
+        codes = flat.reshape(numbers.shape)
         calendar = str(self.calendar or column.attrs.get("calendar", "standard")).lower()
         counts_leaps, calendar = calendar == "utc", calendar.replace("utc", "standard")
         try:
@@ -238,8 +238,8 @@ class DateReader:
 
     def _from_text(self, column: Column) -> WrittenTimes:
         cells = spelled(column.values)
-        codes, distinct = pd.factorize(np.where(cells == "", None, cells).ravel())
-        texts, codes = distinct.tolist(), codes.reshape(cells.shape)
+        flat, distinct = pd.factorize(np.where(cells == "", np.array(None), cells).ravel())
+        texts, codes = distinct.tolist(), flat.reshape(cells.shape)
         dtype = object if self._model_calendar else "M8[us]"
         if not self.pattern and not self._model_calendar and all(map(_ISO.fullmatch, texts)):
             with suppress(ValueError):  # plain ISO 8601 is read all at once
@@ -340,10 +340,10 @@ def _origin(units: str) -> tuple[str, dt.timedelta]:
     return f"{step} since {day}", shift
 
 
-def resemble_dates(numbers: NDArray[np.floating]) -> bool:
-    """Tell whether most numbers are YYYYMMDD[HH[MM[SS]]]. A few may be wrong dates."""
+def resemble_dates(numbers: NDArray[np.floating], share: float = 0.5) -> bool:
+    """Tell whether a share of the numbers are YYYYMMDD[HH[MM[SS]]]. A few may be wrong dates."""
     digits = np.floor(np.log10(np.maximum(numbers, 1.0))) + 1
     day = numbers // 10 ** (digits - 8)
     year, month = day // 10000, day // 100 % 100
     likely = (year >= 1800) & (year < 2200) & (month >= 1) & (month <= 12) & (day % 100 <= 32)
-    return bool((likely & np.isin(digits, (8, 10, 12, 14))).mean() >= 0.5)
+    return bool((likely & np.isin(digits, (8, 10, 12, 14))).mean() >= share)

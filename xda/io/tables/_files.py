@@ -13,7 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from xda._messages import listed, suggestion
-from xda.io.tables._columns import PERCENT, Column, Table, labelled_columns
+from xda.io.tables._columns import Column, Table, labelled_columns
 from xda.io.tables._header import (
     COMMENT,
     RULE,
@@ -26,6 +26,7 @@ from xda.io.tables._header import (
 from xda.io.tables._numbers import MISSING, NUMERIC, NumberStyle, decimal_marks
 from xda.io.tables._text import read_lines
 from xda.quantities._fill_values import equals_any
+from xda.quantities._spellings import PERCENT
 
 _SUMMARY = re.compile(r"(?i)(grand )?totals?:?|sum|mean|average")
 _IDENTIFIER = re.compile(r"(?m)^(0\d+|\d{16,})$")  # leading zeros, or more digits than a float has
@@ -47,7 +48,9 @@ def read_table(path: Path, is_known: LabelTest, options: TableOptions) -> Table:
     table = _table(lines, find_header(lines, is_known), options)
     # Digits and separators are the same in every code page, so only names can be misread.
     if not options.encoding and not encoding.startswith("utf"):
-        table.note("The file is not Unicode, and was read as Western European text (encoding=).")
+        table.notes.append(
+            "The file is not Unicode, and was read as Western European text (encoding=)."
+        )
     return table
 
 
@@ -72,9 +75,9 @@ def _table(lines: list[str], header: TableHeader, options: TableOptions) -> Tabl
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal={options.decimal!r} is not a decimal mark. Pass '.' or ','.")
     table = Table(is_file=True)
-    cells, numbers = _rows(lines, header, table.note)
+    cells, numbers = _rows(lines, header, table.notes.append)
     table.shape, table.place = (len(cells),), lambda row: f"line {numbers[row]}"
-    first = {cell for cell in cells[:1000].flat if NUMERIC.fullmatch(cell.rstrip("% "))}
+    first = {cell for cell in cells[:1000].ravel().tolist() if NUMERIC.fullmatch(cell.rstrip("% "))}
     shown = decimal_marks(cell.rstrip("% ") for cell in first)
     table.style = NumberStyle(MISSING, options.decimal, shown, header.separator)
     if options.missing_values is not None:
@@ -92,13 +95,9 @@ def _rows(
 ) -> tuple[NDArray[np.object_], NDArray[np.intp]]:
     """Return the cells of the rows of data, and the line on which each row begins."""
     body, repeated = lines[header.first_row :], lines[header.line]
-    comments = [i for i, line in enumerate(body) if COMMENT.match(line)]
-    if numeric := [i for i in comments if re.search(r"\d.*[,;|\s]-?\d", body[i])]:
-        first = header.first_row + numeric[0] + 1
-        note(f"{len(numeric)} lines with numbers, from line {first}, are left out as comments.")
-    for index in comments:
-        body[index] = ""
-    body = ["" if line == repeated or _is_rule(line) else line for line in body]
+    body = [
+        "" if line == repeated or COMMENT.match(line) or _is_rule(line) else line for line in body
+    ]
     cells, lengths, numbers = _cells(body, header)
     rows = np.flatnonzero((cells != "").any(axis=1))
     width, least = len(header.labels), filled(header.labels)

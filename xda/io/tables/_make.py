@@ -9,10 +9,9 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from xda._arrays import as_text, is_lazy
-from xda._messages import listed, suggestion, warn
-from xda.io.tables._column_roles import PositionFinder
+from xda._messages import listed, suggestion
+from xda.io.tables._column_roles import PositionFinder, column_role
 from xda.io.tables._columns import (
-    PERCENT,
     Column,
     Table,
     common_shape,
@@ -22,12 +21,21 @@ from xda.io.tables._columns import (
     require_name,
 )
 from xda.io.tables._dates import DateReader
+from xda.io.tables._duplicates import (
+    Duplicates,
+    check_duplicates,
+    without_equal_rows,
+    without_repeated_values,
+)
 from xda.io.tables._period_columns import add_periods, find_periods
-from xda.io.tables._point_dataset import add_correlation, add_predicted, point_dataset
-from xda.io.tables._qualifiers import check_one_quantity, warn_of_flags
+from xda.io.tables._point_dataset import add_correlation, add_predicted, add_profiles, point_dataset
+from xda.io.tables._qualifiers import blank_calm_directions, check_one_quantity
+from xda.io.tables._quality import Accept, apply_flags, flags_of
 from xda.observations._meaning import stated_columns
+from xda.observations._notes import add_notes
 from xda.observations._observations import check_errors
 from xda.quantities._conversion import error_scale
+from xda.quantities._spellings import PERCENT
 from xda.quantities._units import conversion, units_of
 
 
@@ -48,6 +56,9 @@ def make_observations(
     missing_values: ArrayLike | None = None,
     time_bounds: Sequence[object] | np.ndarray | xr.DataArray | None = None,
     cell_method: ArrayLike | None = None,
+    quality: str | None = None,
+    accept: Accept = None,
+    duplicates: Duplicates = "equal",
     **coords: object,
 ) -> xr.Dataset:
     """Build observations from a table, a grid or arrays.
@@ -62,7 +73,8 @@ def make_observations(
     value : str or array-like, optional
         By default the column ``value``, else the column named like the variable.
     error_std, error_variance : str, float or array-like, optional
-        The size of the error: one of the two, unless a column has that name.
+        The size of the error: one of the two. By default the column of that name. Without one the
+        errors are NaN: `analyze` estimates them, and the other filters say that they need them.
     units : str or array-like, optional
         The units that the values are in. By default the column ``units``, else those that the
         value column states.
@@ -80,14 +92,22 @@ def make_observations(
     calendar : str, optional
         The CF calendar of dates given as text or numbers, such as ``"360_day"``.
     missing_values : list of str or float, optional
-        The markers of missing values, besides NaN. Without it, the usual fill values in a
-        DataFrame, such as -9999, are read as missing, with a warning.
+        The markers of missing values, besides NaN. Without it, a code such as -9999 in a
+        DataFrame is read as missing if it is far from the column's other values.
     time_bounds : (start, end), optional
         The period of values that are means or sums over time. Each end is a time, an array or a
         column name. By default a Dataset's CF ``bounds``, if its ``cell_methods`` say mean or sum.
         Observations without a time of their own get the middle of their period.
     cell_method : {"mean", "sum", "maximum", "minimum"} or array-like, optional
         What the values are of their periods; by default the mean.
+    quality : str, optional
+        The one column of flags to judge the values by. By default, all that are named like one.
+    accept : {"good", "all"}, str or list, optional
+        The quality codes to use, or a limit such as ``">= 0.75"``. It is needed where the data do
+        not say which codes are good. A rejected value is moved to ``rejected_value``.
+    duplicates : {"equal", "drop", "keep"}
+        By default, rows of a DataFrame that are equal in every column count once. ``"drop"`` also
+        merges any rows that share their variable, place, time and value. ``"keep"`` uses all.
     **coords
         Positions, each as values or a column name. Columns with the usual names need not be
         given; None stops one from being taken as a position.
@@ -95,7 +115,8 @@ def make_observations(
     Returns
     -------
     xarray.Dataset
-        A CF ``point`` Dataset on ``obs``. Rows with NaN are kept, for the filter to flag.
+        A CF ``point`` Dataset on ``obs``. Rows with NaN are kept, for the filter to flag. The
+        attribute ``xda_notes`` says what was inferred or left out.
 
     Examples
     --------
@@ -109,6 +130,7 @@ def make_observations(
             f"variable={variable!r} is a mapping, which xda.open_observations takes. For data in "
             "memory, make each variable's observations, and give the filter a list of them."
         )
+    check_duplicates(duplicates)
     if data is None and isinstance(value, xr.DataArray):
         data, value = value, None
     if isinstance(data, xr.DataArray):
@@ -127,8 +149,6 @@ def make_observations(
     is_one_name = not columns["variable"].values.ndim
     if isinstance(variable, str) and is_one_name and predicted is None and not table.dims:
         check_one_quantity(table, variable, observed)
-    if isinstance(data, pd.DataFrame):
-        warn_of_flags(table, columns["value"])
     columns["error_std"] = _error(table, error_std, error_variance, stated)
     if error_correlation is None and isinstance(data, xr.Dataset):
         error_correlation = data.get("error_correlation")
@@ -136,11 +156,10 @@ def make_observations(
         columns["error_block"] = block
 
     names = [column.name for column in columns.values()]
-    finder = PositionFinder(
-        table, names, coordinate_units or {}, DateReader(table, time_format, calendar)
-    )
+    dates = DateReader(table, time_format, calendar)
+    finder = PositionFinder(table, names, coords, coordinate_units or {}, dates)
     periods = find_periods(finder, observed, time_bounds, cell_method)
-    positions, used = finder.find(coords)
+    positions, used = finder.find(has_period=periods is not None)
     if periods and "time" not in positions:
         positions["time"] = periods.middle()
     shape = common_shape(table, [*columns.values(), *positions.values(), *(periods or ())])
@@ -155,7 +174,14 @@ def make_observations(
         add_predicted(observations, table, predicted)
     if error_correlation is not None:
         add_correlation(observations, table, error_correlation)
-    return observations
+    add_profiles(observations, table)
+    verdict = apply_flags(observations, flags_of(table, observed.name, quality, shape), accept)
+    add_notes(observations, [*table.notes, *verdict])
+    blank_calm_directions(observations, observed.name)
+    if duplicates == "drop":
+        return without_repeated_values(observations)
+    is_table = duplicates == "equal" and isinstance(data, pd.DataFrame)
+    return without_equal_rows(observations) if is_table else observations
 
 
 def as_columns(
@@ -171,7 +197,11 @@ def as_columns(
             names = {str(name): name for name in data.variables}
             name = names[_value_name(names, value, variable)]
             stated = stated_columns(data.variables, name)
-            return from_dataset(data.assign(stated), data.variables[name].dims)
+            dims = data.variables[name].dims
+            # A map may lie beside a time axis of length one.
+            lone = [d for d in data.dims if data.sizes[d] == 1 and d not in dims]
+            times = [d for d in lone if column_role(str(d), data[d].attrs)[0] == "time"]
+            return from_dataset(data.assign(stated).squeeze(times), dims)
         dims = value.dims if isinstance(value, xr.DataArray) else tuple(data.dims)
         return from_dataset(data, ("obs",) if "obs" in dims else dims)
     if data is not None:
@@ -260,9 +290,10 @@ def _units(table: Table, units: object, observed: Column) -> Column | None:
     if column is not None and not given.values.ndim and not is_lazy(column.values):
         for stated in set(column.values.ravel().tolist()):
             if conversion(stated, str(given.values)) not in (None, (1.0, 0.0)):
-                warn(
-                    f"units={units!r} overrides {stated!r}, which the data state, and converts "
-                    "nothing. Leave it out if the data are right."
+                raise ValueError(
+                    f"units={units!r} contradicts {stated!r}, which the data state. Leave it out: "
+                    f"xda converts to the state's units. If the data are mislabelled, pass "
+                    f"units={[units]}."
                 )
     return given
 
@@ -276,10 +307,7 @@ def _error(table: Table, std: object, variance: object, units: Column | None) ->
         elif table.get("error_variance"):
             variance = "error_variance"
         else:
-            raise ValueError(
-                "The observation error is missing. Pass error_std= or error_variance=, as a "
-                "number, an array or a column name."
-            )
+            return Column("error_std", np.asarray(np.nan), {"is_variance": False})
     is_variance = std is None
     column = table.resolve(*(("error_variance", variance) if is_variance else ("error_std", std)))
     errors = table.numbers(column)

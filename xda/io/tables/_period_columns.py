@@ -18,6 +18,8 @@ from xda.observations._row_units import record_units
 
 #: The names under which a table holds the bounds.
 BOUNDS_COLUMNS = ("time_bounds_start", "time_bounds_end")
+# The names of values that are seldom means over their period.
+_NO_MEAN = re.compile(r"(?i)pre?ci?p|rain|snow|total|sum|acc|max|min|gust|^(p|rr|tp)(_|$)")
 
 
 class PeriodColumns(NamedTuple):
@@ -56,6 +58,14 @@ def find_periods(
         start, end = (finder.time_from(one) for one in _pair(bounds))
     elif found := _from_cf(table, observed, is_asked=method is not None):
         stated, (start, end) = found[0], map(finder.time_from, found[1:])
+    elif pair := finder.start_and_end():
+        if method is None and _NO_MEAN.search(observed.name):
+            raise ValueError(
+                f"{observed.name!r} is for the period from {pair[0]!r} to {pair[1]!r}. Say what it "
+                f"is of that period, with cell_method= one of {listed(METHODS)}."
+            )
+        start, end = map(finder.time_from, pair)
+        table.notes.append(f"The values are for the period from {pair[0]!r} to {pair[1]!r}.")
     elif method is not None:
         raise ValueError(f"cell_method={method!r} needs a period. Add time_bounds=(start, end).")
     else:

@@ -1,7 +1,7 @@
 """Converted columns laid out as a CF point Dataset."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Hashable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,15 @@ import xarray as xr
 from xda._arrays import Array, Attributes, as_text, is_lazy
 from xda._messages import listed
 from xda._version import FORMAT
-from xda.io.tables._columns import Column, Table, as_array, flatten, split_units, spread
+from xda.io.tables._columns import (
+    Column,
+    Table,
+    as_array,
+    flatten,
+    kept_attributes,
+    split_units,
+    spread,
+)
 from xda.observations._join import PREDICTED_IN
 from xda.observations._row_units import record_units
 from xda.quantities._quantity import Quantity
@@ -27,6 +35,7 @@ _LONG_NAMES = {
     "error_correlation": "correlation of the observation errors",
     "predicted": "observation predicted by each member",
 }
+_KERNEL = re.compile(r"(?i)av(era)?g(ing)?_?ker|(^|_)(avk|ak)($|_)")
 _RESERVED = frozenset({*_LONG_NAMES, "obs", "obs_2", "member", "latitude", "longitude", "time"})
 
 
@@ -191,3 +200,43 @@ def add_correlation(observations: xr.Dataset, table: Table, given: object) -> No
         )
     attrs = {"long_name": _LONG_NAMES["error_correlation"], "units": "1"}
     observations["error_correlation"] = (("obs", "obs_2"), matrix, attrs)
+
+
+def on_retrieval_levels(
+    variables: Mapping[Hashable, xr.Variable], dims: Collection[Hashable]
+) -> list[Hashable]:
+    """Name the variables on the levels of an averaging kernel, if values on ``dims`` have one."""
+    levels: dict[Hashable, int] = {}
+    for name, variable in variables.items():
+        if _KERNEL.search(f"{name} {variable.attrs.get('long_name')}".replace(" ", "_")):
+            levels |= {dim: size for dim, size in variable.sizes.items() if dim not in dims}
+    sizes = {size + step for size in levels.values() for step in (-1, 0, 1)}  # layers and edges
+    return [
+        name
+        for name, variable in variables.items()
+        if variable.dtype.kind in "fiu" and "member" not in variable.dims
+        if any(dim not in dims and size in sizes for dim, size in variable.sizes.items())
+    ]
+
+
+def add_profiles(observations: xr.Dataset, table: Table) -> None:
+    """Bring along a retrieval's kernel, a priori profile and levels, under their own names."""
+    if not isinstance(table.labelled, xr.Dataset):
+        return
+    variables, sizes = (
+        table.labelled.variables,
+        dict(zip(table.dims, table.shape or (), strict=True)),
+    )
+    for name in on_retrieval_levels(variables, table.dims):
+        if name in observations.variables:
+            continue
+        variable = variables[name].to_base_variable()
+        levels = {dim: size for dim, size in variable.sizes.items() if dim not in sizes}
+        if len(levels) < variable.ndim:
+            data = variable.set_dims(sizes | levels).data
+            variable = xr.Variable(
+                ("obs", *levels),
+                data.reshape(observations.sizes["obs"], *levels.values()),
+                kept_attributes(variable.attrs),
+            )
+        observations[name] = variable

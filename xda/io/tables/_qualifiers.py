@@ -1,13 +1,17 @@
-"""Columns that name the measured quantity or give its quality, which xda must not ignore."""
+"""Columns that change what a value means: one that names its quantity, and a wind's speed."""
 
 import re
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
-from xda._arrays import as_text
-from xda._messages import listed, warn
-from xda.io.tables._columns import Column, Table, plain_name
+from xda._arrays import as_text, is_lazy
+from xda._messages import listed
+from xda.io.tables._columns import WIND_DIRECTION, Column, Table, plain_name
 from xda.io.tables._numbers import MISSING
+from xda.observations._notes import add_notes
+from xda.quantities._spellings import unit_in_name
 
 _QUANTITY = re.compile(
     r"(element|elem|param(eter)?|quantity|var(iable)?|characteristic|data_?type|pollutant|analyte"
@@ -18,7 +22,7 @@ _ANY_VALUE = re.compile(
     r".*(value|result|measure(ment)?)s?|val|obs|observ(ation|ed)|data|reading|amount|mean"
     r"|concentration|wert|valeur|valor"
 )
-_FLAG = r"(qc|qa|quality|q(?=_?flag))_?(flag|code|control|level)?s?"
+_WIND_SPEED = re.compile(r"(.*_)?(w(ind)?_?(speed|spd)(at10m|_?10m?)?|wdsp|ws|ff|sknt|si10)|speed")
 
 
 def _entries(column: Column) -> list[str]:
@@ -43,34 +47,47 @@ def check_one_quantity(table: Table, variable: str, observed: Column) -> None:
         fix = f"Choose the rows, as in variable={{{(own or entries)[0]!r}: {variable!r}}}"
         if not table.is_file:
             fix = f"Select the rows first, or pass variable={name!r}"
-        message = (
+        raise ValueError(
             f"variable={variable!r} takes every row for one quantity, but {name!r} says that they "
-            f"hold {listed(entries)}. {fix}."
+            f"hold {listed(entries)}. {fix}. If all are one quantity, pass variable={[variable]}."
         )
-        if is_named and is_general:
-            raise ValueError(message)
-        warn(message)
 
 
-def flag_columns(table: Table, value: str) -> list[Column]:
-    """Find the columns that are named like the quality flag of a value, or of the whole row."""
-    stem = re.escape(plain_name(value))
-    named = re.compile(rf"{stem}_?({_FLAG}|flag)|({_FLAG}|flag)_{stem}|{_FLAG}")
-    return [
-        c
-        for name, c in table.columns.items()
-        if name != value and named.fullmatch(plain_name(name))
-    ]
+def blank_calm_directions(obs: xr.Dataset, column: str = "") -> None:
+    """Take out, in place, a wind's direction where its speed is zero.
+
+    The speed is another column, or another row at the same place and time. ``column`` is the name
+    that the values had in their table.
+    """
+    if is_lazy(obs["value"].data) or is_lazy(obs["variable"].data):
+        return
+    directions = _rows_of(WIND_DIRECTION, obs) | _is_named(WIND_DIRECTION, column)
+    if not directions.any():
+        return
+    value, calm = obs["value"].values, np.zeros(len(directions), bool)
+    for name, other in obs.data_vars.items():
+        names = (str(name), other.attrs.get("standard_name", ""))
+        if other.dims == ("obs",) and any(_is_named(_WIND_SPEED, one) for one in names):
+            calm |= other.values == 0
+    places = pd.DataFrame({n: c.values for n, c in obs.coords.items() if c.dims == ("obs",)})
+    if not places.empty and (still := _rows_of(_WIND_SPEED, obs) & (value == 0)).any():
+        place = pd.util.hash_pandas_object(places, index=False).to_numpy()
+        calm |= np.isin(place, place[still])
+    if (rows := directions & calm & np.isfinite(value)).any():
+        obs["value"] = obs.variables["value"].copy(data=np.where(rows, np.nan, value))
+        add_notes(obs, [f"The wind is calm in {rows.sum()} reports, whose direction is not used."])
 
 
-def warn_of_flags(table: Table, observed: Column) -> None:
-    """Point out a DataFrame's quality flags, which `make_observations` does not apply."""
-    for column in flag_columns(table, observed.name):
-        if observed.values.shape == table.shape:
-            cells = as_text(column.values[pd.notna(observed.values)])
-            codes = sorted({code.removesuffix(".0") for code in set(cells.tolist())})
-            if len(codes) > 1:
-                warn(
-                    f"{column.name!r} looks like a quality flag, with the codes {listed(codes)}, "
-                    "and all rows are used. Select the good rows first, or drop that column."
-                )
+def _is_named(pattern: re.Pattern[str], name: str) -> bool:
+    return bool(pattern.fullmatch(unit_in_name(plain_name(name))[0]))
+
+
+def _rows_of(pattern: re.Pattern[str], obs: xr.Dataset) -> np.ndarray:
+    """Tell the rows whose variable or standard name is of some kind."""
+    rows = np.zeros(obs.sizes["obs"], bool)
+    for key in {"variable", "standard_name"} & set(obs.variables):
+        names = obs[key].values
+        distinct = names[:1] if (names == names[:1]).all() else pd.unique(names.astype(object))
+        for name in (name for name in distinct if _is_named(pattern, str(name))):
+            rows |= names == name
+    return rows

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from xda._arrays import as_text
-from xda._messages import listed, suggestion, warn
+from xda._messages import listed, suggestion
 from xda.io.tables._column_roles import column_role
 from xda.io.tables._columns import Table, spelled
 from xda.io.tables._degrees import is_written_out
@@ -27,9 +27,9 @@ def with_stations(reports: Table, stations: Table) -> Table:
             f"stations= lists {listed(known[known.duplicated()].unique())} more than once. "
             "Keep one row for each station."
         )
-    index = known.get_indexer(named)
+    index = known.get_indexer(pd.Index(named))
     if (lost := index < 0).any():
-        warn(
+        reports.notes.append(
             f"{lost.sum()} of {lost.size} reports name a station that is not in stations=, first "
             f"{str(named[lost][0])!r} at {reports.place(int(lost.argmax()))}. They have no "
             "position, and will not be used."
@@ -43,6 +43,7 @@ def with_stations(reports: Table, stations: Table) -> Table:
             is_number = values.dtype.kind in "fiub"
             values = np.append(values, np.nan) if is_number else np.append(as_text(values), "")
             joined.columns[name] = column._replace(values=values[index], is_raw=False)
+    joined.notes += stations.notes
     joined.from_stations = frozenset(joined.columns.keys() - reports.columns.keys())
     return joined
 

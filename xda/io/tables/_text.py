@@ -8,7 +8,7 @@ from collections.abc import Callable
 from io import BufferedIOBase
 from pathlib import Path
 
-_DECOMPRESSORS: dict[bytes, Callable[[Path, str], BufferedIOBase]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
     b"\x1f\x8b": gzip.GzipFile,
     b"BZh91AY": bz2.BZ2File,
     b"\xfd7zXZ": lzma.LZMAFile,
@@ -24,7 +24,7 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
         head = file.read(8)
     opener = next((o for magic, o in _DECOMPRESSORS.items() if head.startswith(magic)), None)
     try:
-        with opener(path, "rb") if opener else path.open("rb") as stream:
+        with opener(path) if opener else path.open("rb") as stream:
             return stream.read(size)
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(

@@ -9,10 +9,17 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xda._arrays import Array, is_lazy
-from xda._messages import warn
 from xda.io.tables._columns import Column, plain_name, spelled
-from xda.io.tables._dates import CLOCK, DateReader, WrittenTimes, match_date, seconds_of
-from xda.io.tables._zones import LOCAL, in_utc, is_utc, is_zone, stated_zone, zones_in
+from xda.io.tables._dates import (
+    CLOCK,
+    DateReader,
+    WrittenTimes,
+    match_date,
+    resemble_dates,
+    seconds_of,
+)
+from xda.io.tables._zones import LOCAL, TimeZones, in_utc, is_utc, is_zone, stated_zone, zones_in
+from xda.quantities._units import conversion, is_convertible, units_of
 
 #: The full names of the columns that hold one field of a time each.
 FIELDS = ("year", "month", "day", "hour", "minute", "second")
@@ -24,7 +31,7 @@ _PARTS: dict[str, tuple[str, float, float]] = {
     "day_of_year": (r"doy|day_?of_?(the_)?year|y(ear)?_?day|j(ulian)?_?day|ddd", 0, 367),
     "clock": (
         r"((obs|observation|report|sample|local|utc)_?)?time|hours?|hrs?|hh|hh:?mm(:?ss)?|hr_?mn"
-        r"|hour_?min(ute)?|(time|hour)_?of_?day|utc|gmt",
+        r"|hour_?min(ute)?|(time|hour)_?of_?day|utc|gmt|(uhr)?zeit|heure|h?ora|tijd",
         0,
         24,
     ),
@@ -37,7 +44,9 @@ _PARTS: dict[str, tuple[str, float, float]] = {
         0,
         0,
     ),
+    "lead": (r"lead(_?time)?|forecast_(period|hour)|prediction_timedelta|fhr|step", 0, 0),
 }
+_START = re.compile(r"init|ref|base|start|issue|run|cycle")  # of a forecast
 _OF_THE_DAY = ("year", "month", "day", "day_of_year")
 
 #: The columns of one time, by the part that each holds. "date" is a whole date.
@@ -53,6 +62,7 @@ class TimeFinder:
 
     dates: DateReader
     given_units: str
+    longitude: Array
     free: list[Column] = field(default_factory=list)
 
     def days(self) -> Parts:
@@ -89,6 +99,7 @@ class TimeFinder:
             self._add_clock(parts, is_complete)
             own = {"zone": "%z", "half": "%p"}
             read = {p: c for p, c in parts.items() if own.get(p, "%") in pattern.lower()}
+            read.pop("lead", None)
             day, rest = self._joined(read), {p: parts[p] for p in parts if p not in read}
             written = self.dates.read(day)
         else:
@@ -105,10 +116,45 @@ class TimeFinder:
         if self.given_units and " since " not in self.given_units.lower():
             stated = self.given_units
         written = self._with_zones(written, rest, stated, [part.name for part in parts.values()])
-        if not stated and any(LOCAL.search(column.name) for column in labels):
-            warn(f"{day.name!r} seems to hold local times, which are read as UTC.")
-        times = in_utc(self.dates.table, day, *written[:2], stated, stated == self.given_units)
-        return day._replace(values=times)
+        is_bare = not stated and written.has_clock and (written.zones == "").all()
+        if is_bare and (local := [c.name for c in labels if LOCAL.search(c.name)]):
+            raise ValueError(
+                f"{local[0]!r} holds local times, and nothing gives their zone. Pass it, as in "
+                "coordinate_units={'time': 'Asia/Tokyo'} or {'time': 'UTC+09:00'}."
+            )
+        zones = TimeZones(written.zones, stated, stated == self.given_units, self.longitude)
+        times = in_utc(self.dates.table, day, written.times, zones)
+        return day._replace(values=shifted(times, self._lead(parts, day, is_complete)))
+
+    def _lead(self, parts: Parts, day: Column, is_complete: bool) -> NDArray[np.float64]:
+        """Return the seconds from the times as written to those at which the values are valid."""
+        lead, name = parts.get("lead"), f"{day.name} {day.attrs.get('standard_name', '')}".lower()
+        is_valid = re.search("valid|obs", name) or day.attrs.get("standard_name") == "time"
+        if lead is None and not is_complete and not is_valid:
+            lead = next(filter(is_lead, self.free), None)
+        if lead is None:
+            return np.zeros(())
+        fix = f"Pass time={[part.name for part in parts.values() if part is not lead]}"
+        if lead.values.dtype.kind == "m":
+            seconds = np.asarray(lead.values / np.timedelta64(1, "s"))
+        else:
+            units = units_of(lead) or ("h" if re.search("hour|hr", lead.name.lower()) else None)
+            seconds = self.dates.table.parse(lead)
+            if seconds.any() and not is_convertible(units, "s"):
+                raise ValueError(
+                    f"The lead time {lead.name!r} has no unit of time. Label it as in "
+                    f"'{lead.name} (h)'. {fix} if that is when the values are valid."
+                )
+            seconds = seconds * (conversion(units, "s") or (1.0,))[0]
+        if "lead" not in parts and seconds.any():
+            if not _START.search(name):
+                raise ValueError(
+                    f"{day.name!r} may be the start of a forecast, or the time at which it is "
+                    f"valid. {fix} for the latter, or add {lead.name!r} to that list."
+                )
+            self.dates.table.notes.append(f"The times are {day.name!r} plus {lead.name!r}.")
+        self._use({"lead": lead})
+        return seconds
 
     def _use(self, parts: Parts) -> None:
         names = {column.name for column in parts.values()}
@@ -140,11 +186,13 @@ class TimeFinder:
         if is_complete:
             return
         if not self._take(parts, "clock"):
-            words = r"(\w+_)?(time|hour|(uhr)?zeit|heure|hora|ora|tijd)(_local|_lst)?"
             for column in self.free:
-                if re.fullmatch(words, plain_name(column.name)) and ":" in _first(column)[:3]:
-                    names = [part.name for part in (*parts.values(), column)]
-                    warn(f"The times are read as midnight. To use the hour, pass time={names!r}.")
+                if ":" in _first(column)[:3] and is_clock(column):
+                    names = [part.name for part in parts.values()]
+                    raise ValueError(
+                        f"{column.name!r} may be the time of day. Pass "
+                        f"time={[*names, column.name]} if it is, or time={names} if not."
+                    )
             return
         digits = len(re.sub(r"\D", "", _first(_clock_text(parts["clock"]))))
         if digits <= 4 and (digits > 2 or self._take(parts, "minute")):
@@ -234,7 +282,10 @@ class TimeFinder:
                 return written
             if zone.name in self.dates.table.from_stations:
                 if not stated:
-                    warn(f"The times are read as UTC. Pass time={[*names, zone.name]!r}.")
+                    raise ValueError(
+                        f"The times may be in UTC, or in each station's {zone.name!r}. Pass "
+                        f"coordinate_units={{'time': 'UTC'}} or time={[*names, zone.name]}."
+                    )
                 return written
             self._take(parts, "zone")
         zones = np.where(lacking, zones_in(parts["zone"]), written.zones)
@@ -320,9 +371,23 @@ def is_clock(column: Column) -> bool:
     return ":" in _first(column) or all(m and seconds_of(m) is not None for m in matches)
 
 
+def is_lead(column: Column) -> bool:
+    """Tell whether a column is the lead time of a forecast."""
+    if is_lazy(column.values):
+        return False
+    if plain_name(column.name) in ("lead", "step"):  # these may also be a metal and a counter
+        return column.values.dtype.kind == "m" or is_convertible(units_of(column), "s")
+    return _is_named("lead", column.name) or column.attrs.get("standard_name") == "forecast_period"
+
+
 def looks_like_dates(column: Column) -> bool:
-    """Tell whether a column starts with a date that is not just digits."""
+    """Tell whether a column starts with dates, which may be digits such as 2024031406."""
+    if column.values.dtype.kind in "iu":
+        numbers = column.values.ravel()[:1000].astype(float)
+        return bool(numbers.size) and resemble_dates(numbers, share=1)
     if column.values.dtype.kind not in "OU":
         return column.values.dtype.kind == "M"
     first = _first(column)
+    if re.match(r"\d\d?([-/]\w{1,3}[-/]|\.\d\d\.)\d\d( |$)", first):  # a year of two digits
+        return True
     return bool(re.search(r"[^\d-]|-.*-", first)) and match_date(first) is not None

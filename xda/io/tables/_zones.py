@@ -11,7 +11,6 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from xda._arrays import Array, as_text
-from xda._messages import warn
 from xda.io.tables._columns import Column, Table, plain_name, split_units
 from xda.io.tables._numbers import MISSING
 from xda.quantities._units import is_convertible
@@ -70,8 +69,29 @@ _ZONES: dict[str, tuple[float, *tuple[str, ...]]] = {
     "Australia/Sydney": (10, "AEST", "AEDT"),
     "Pacific/Auckland": (12, "NZST", "NZDT"),
 }
-# The first meaning of these is so much the commonest that it is taken, with a warning.
-_PRESUMED = ("PST", "BST")
+# The longitudes of the zones whose abbreviations have several meanings.
+_LONGITUDES = {
+    "America/Chicago": (-110, -85),
+    "America/Los_Angeles": (-141, -114),
+    "America/Halifax": (-72, -52),
+    "Europe/London": (-14, 3),
+    "Europe/Dublin": (-12, -5),
+    "Asia/Jerusalem": (34, 36),
+    "Asia/Riyadh": (34, 56),
+    "Asia/Kolkata": (68, 98),
+    "Asia/Dhaka": (88, 93),
+    "Asia/Shanghai": (73, 135),
+    "Asia/Manila": (116, 127),
+}
+
+
+class TimeZones(NamedTuple):
+    """What a table says of the zones of its times."""
+
+    written: Array  # beside each time, or ""
+    stated: str  # for the whole column, or ""
+    is_keyword: bool  # whether the user stated that, and not a label
+    longitude: Array
 
 
 def _meanings(name: str) -> list[_Meaning]:
@@ -153,11 +173,13 @@ def _offset_of_number(column: Column, number: float) -> str:
     return offsets[0]
 
 
-def zone_of_cell(name: str, neighbours: Collection[str] = (), given: str = "") -> dt.tzinfo:
+def zone_of_cell(
+    name: str, neighbours: Collection[str] = (), given: str = "", longitudes: Collection[float] = ()
+) -> dt.tzinfo:
     """Return the zone that is written beside a time.
 
     An abbreviation with several meanings is settled by ``given``, the zone of the whole column,
-    or else by ``neighbours``, the other abbreviations in the column.
+    or else by the ``longitudes``, or by ``neighbours``, the other abbreviations in the column.
 
     >>> zone_of_cell("CST", ["CST", "CDT"], "").utcoffset(None) / dt.timedelta(hours=1)
     -6.0
@@ -176,6 +198,10 @@ def zone_of_cell(name: str, neighbours: Collection[str] = (), given: str = "") -
         meanings = [m for m in meanings if dt.timedelta(hours=m.hours) in offsets]
         if not meanings:  # the user knows a meaning that the table lacks
             return stated
+    if len(meanings) > 1 and len(longitudes):
+        west, east = min(longitudes), max(longitudes)
+        spans = {m: _LONGITUDES[m.zone] for m in meanings}
+        meanings = [m for m in spans if spans[m][0] <= west and east <= spans[m][1]] or meanings
     if len(meanings) > 1:
         others = {other.upper() for other in neighbours} - {name.upper()}
         regions = {m.zone.split("/")[0] for other in others for m in _meanings(other)}
@@ -183,13 +209,13 @@ def zone_of_cell(name: str, neighbours: Collection[str] = (), given: str = "") -
     if len(meanings) > 1:
         readings = " or ".join(f"UTC{m.hours:+g} ({m.zone})" for m in meanings)
         fix = f"coordinate_units={{'time': {meanings[0].zone!r}}}"
-        if name.upper() not in _PRESUMED:
-            raise ValueError(f"{name!r} may be {readings}. Say which, as in {fix}.")
-        warn(f"The time zone {name!r} may be {readings}. The first is used; {fix} confirms that.")
+        raise ValueError(f"{name!r} may be {readings}. Say which, as in {fix}.")
     return dt.timezone(dt.timedelta(hours=meanings[0].hours))
 
 
-def _zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) -> dt.tzinfo:
+def _zone_of_column(
+    name: str, times: NDArray[np.datetime64], is_keyword: bool, longitudes: Collection[float]
+) -> dt.tzinfo:
     """Return the zone that a label or a keyword gives to all the times of a column.
 
     People write "CET" both for UTC+1 all year and for the clock in Paris. A label is accepted if
@@ -197,8 +223,9 @@ def _zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) 
     """
     if not is_zone(name):
         raise ValueError(f"{name!r} does not tell the offset from UTC. Pass a zone, as in {_FIX}.")
-    zone = zone_of_cell(name)
-    for hours, place in [] if is_utc(name) else _meanings(name)[:1]:
+    zone = zone_of_cell(name, longitudes=longitudes)
+    meant = [m for m in _meanings(name) if dt.timedelta(hours=m.hours) == zone.utcoffset(None)]
+    for hours, place in [] if is_utc(name) else meant:
         _, *abbreviations = _ZONES[place]
         if len(abbreviations) > 1 and abbreviations[0] == name.upper():
             differs = (_to_utc(times, ZoneInfo(place)) != _to_utc(times, zone)) & ~np.isnat(times)
@@ -210,10 +237,9 @@ def _zone_of_column(name: str, times: NDArray[np.datetime64], is_keyword: bool) 
     return zone
 
 
-def in_utc(
-    table: Table, column: Column, times: Array, zones: Array, stated: str, is_keyword: bool
-) -> Array:
-    """Apply each time's own zone, and the ``stated`` one to those that have none."""
+def in_utc(table: Table, column: Column, times: Array, known: TimeZones) -> Array:
+    """Apply each time's own zone, and that of the column to those that have none."""
+    zones, stated = known.written, known.stated
     if times.dtype.kind == "M" and times.dtype != "M8[ns]":
         times = times.astype("M8[us]")
         if not ((times < np.datetime64("1678")) | (times > np.datetime64("2262"))).any():
@@ -226,12 +252,14 @@ def in_utc(
         rows = (zones == name) & pd.notna(times)
         if not rows.any():
             continue
+        east = known.longitude[rows] if known.longitude.shape == rows.shape else known.longitude
+        longitudes = np.unique((east[np.isfinite(east)] + 180) % 360 - 180)
         try:
             ordinary = times[rows] if times.dtype.kind == "M" else np.empty(0, "M8[us]")
             if name:
-                zone = zone_of_cell(name, names, stated)
+                zone = zone_of_cell(name, names, stated, longitudes)
             else:
-                zone = _zone_of_column(stated, ordinary, is_keyword)
+                zone = _zone_of_column(stated, ordinary, known.is_keyword, longitudes)
         except ValueError as error:
             table.fail(column, rows.argmax(), f"and its zone {error}")
         if times.dtype.kind == "M":

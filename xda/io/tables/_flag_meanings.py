@@ -1,13 +1,16 @@
-"""Judging a CF quality flag (CF 3.5) by the words of its ``flag_meanings``."""
+"""Which codes of a quality flag are good, by the words with which a file describes them."""
 
 import re
+from collections.abc import Iterable, Sequence
 from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
-from xda.io.formats._quality import QualityFlag, is_among
+from xda._arrays import Attributes
 from xda.quantities._decoding import Storage, numbers_in, words_in
 
 Rows = NDArray[np.bool_]
@@ -27,12 +30,63 @@ _TESTED = re.compile(r"qc|quality|evaluated|checked|tested|assessed|known|flag(s
 _NEEDED = re.compile(r"data|value|used?|retrieval")  # what is bad to be without
 _HARMLESS = re.compile(r"changed|nominal|interpolated|none|normal")
 _NEGATION = re.compile(r"no[nt]?|never|without|outside|out|beyond|above|below")
+_GHRSST = [0, 1, 2, 3, 4, 5]  # its standard's levels, of which 4 is acceptable and 5 the best
 _PHRASES = (
     (r"\b(high|low) (quality|confidence)|\b(?:quality|confidence) (high|low)\b", r"\1\3quality"),
     (r"\b(out of|outside|beyond)( \w+){0,2} (range|bounds|limits?)\b", "outofrange"),
     (r"\b(\w+) free\b", r"no \1"),
     (r"\bun(?=\w{4})", "not "),
 )
+
+
+class QualityFlag(NamedTuple):
+    """A quality flag: each row's code, and which rows pass, or None if the file does not say.
+
+    A ``fixed`` flag has another scale than the value's own, so ``accept=`` lists none of its
+    codes. ``unclear`` marks the rows that pass only because their code is not understood.
+    """
+
+    name: str
+    codes: np.ndarray
+    passed: np.ndarray | None
+    fixed: bool = False
+    unclear: np.ndarray | None = None
+
+    def select(self, rows: np.ndarray) -> "QualityFlag":
+        """Return the flag of some rows."""
+        passed = None if self.passed is None else self.passed[rows]
+        unclear = None if self.unclear is None else self.unclear[rows]
+        return self._replace(codes=self.codes[rows], passed=passed, unclear=unclear)
+
+
+def _spelled(code: object) -> str:
+    """Write a code so that 1, 1.0, "1" and b"1" are the same."""
+    text = (code.decode(errors="replace") if isinstance(code, bytes) else str(code)).strip()
+    try:
+        number = float(text)
+    except ValueError:
+        return "" if code is None else text
+    return "" if np.isnan(number) else f"{number:.15g}"
+
+
+def distinct_codes(codes: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    index, distinct = pd.factorize(codes.astype(object) if codes.dtype.kind in "SU" else codes)
+    return index, [*map(_spelled, distinct), ""]
+
+
+def is_among(codes: np.ndarray, accepted: Iterable[object]) -> np.ndarray:
+    """Tell which codes are among some others, as numbers or as text."""
+    index, distinct = distinct_codes(codes)
+    return np.isin(distinct, [_spelled(code) for code in accepted])[index]
+
+
+def failing(checks: Sequence[QualityFlag], count: int) -> np.ndarray:
+    """Tell which rows fail any check."""
+    failed = np.zeros(count, bool)
+    for check in checks:
+        if check.passed is not None:
+            failed |= ~check.passed
+    return failed
 
 
 class Sense(Enum):
@@ -77,9 +131,11 @@ def sense_of(meaning: str) -> Sense:
 
 def by_meanings(name: str, codes: NDArray[np.generic], flag: xr.Variable) -> QualityFlag:
     """Judge the decoded codes of a flag variable. Without usable meanings nothing is judged."""
+    if name == "quality_level" and numbers_in(flag.attrs.get("flag_values")).tolist() == _GHRSST:
+        return QualityFlag(name, codes, is_among(codes, _GHRSST[4:]))
     senses = [sense_of(meaning) for meaning in words_in(flag.attrs.get("flag_meanings"))]
     if set(senses) <= {Sense.UNKNOWN}:
-        return QualityFlag(name, codes, None)
+        return _by_description(name, codes, flag.attrs)
     storage = Storage(flag.dtype, flag.attrs)
     is_bits = "flag_masks" in flag.attrs
     judged = (_bit_fields if is_bits else _exclusive_codes)(codes, senses, storage)
@@ -87,6 +143,21 @@ def by_meanings(name: str, codes: NDArray[np.generic], flag: xr.Variable) -> Qua
         return QualityFlag(name, codes, None)
     failed, unclear = judged
     return QualityFlag(name, codes, ~failed, unclear=unclear & ~failed)
+
+
+def _by_description(name: str, codes: np.ndarray, attrs: Attributes) -> QualityFlag:
+    """Judge codes that are words, or that a remark such as "0=Good, 1=Bad" explains."""
+    remarks = "; ".join(text for text in attrs.values() if isinstance(text, str))
+    advice = re.search(rf"ignore data with {re.escape(name)} ?< ?(\d*\.?\d+)", remarks)
+    if advice and codes.dtype.kind in "fiu":
+        return QualityFlag(name, codes, np.round(codes.astype(float), 6) >= float(advice[1]))
+    explained = dict(re.findall(r"(?<![\w.])(?<!bit )(-?\d+) ?[=:] ?([a-z _]+)", remarks.lower()))
+    index, distinct = distinct_codes(codes)
+    senses = np.array([sense_of(explained.get(code, code)) for code in distinct])
+    if set(senses) == {Sense.UNKNOWN}:
+        return QualityFlag(name, codes, None)
+    unclear = (senses == Sense.UNKNOWN) & (np.array(distinct) != "")
+    return QualityFlag(name, codes, (senses != Sense.BAD)[index], unclear=unclear[index])
 
 
 def _one_of(states: list[tuple[Rows, Sense]], idle: Rows) -> tuple[Rows, Rows]:

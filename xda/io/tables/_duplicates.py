@@ -1,10 +1,13 @@
-"""QuantityTable that occur more than once: the same variable, place, time and value."""
+"""Reports that occur more than once, within one table or in several files."""
+
+from collections.abc import Collection, Hashable
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._messages import warn
+from xda.observations._notes import add_notes
 from xda.quantities._units import conversion
 
 # One file may hold in single precision what another holds in double.
@@ -15,41 +18,71 @@ _DEGREES = 2e-5  # the round-off of a longitude in single precision, about 2 m
 Key = tuple[np.ndarray, np.ndarray]
 
 
+#: Which rows are one report: those equal in every column, those that share their variable, place,
+#: time and value, or none.
+Duplicates = Literal["equal", "drop", "keep"]
+# Two files may differ in these for one report.
+_OF_THE_SOURCE = ("value", "units", "error_std", "rejected_value", "source_file")
+
+
 def check_duplicates(duplicates: object) -> None:
     """Check the ``duplicates`` keyword."""
-    if not isinstance(duplicates, str) or duplicates not in ("warn", "drop", "keep"):
-        raise ValueError(f"duplicates={duplicates!r} is not known. Use 'warn', 'drop' or 'keep'.")
+    if not isinstance(duplicates, str) or duplicates not in ("equal", "drop", "keep"):
+        raise ValueError(f"duplicates={duplicates!r} is not known. Use 'equal', 'drop' or 'keep'.")
 
 
-def settle_duplicates(obs: xr.Dataset, duplicates: str, files: list[str]) -> xr.Dataset:
-    """Warn of the reports that two files share, or drop every repetition of a report.
-
-    With several ``files``, the column ``source_file`` says where each row is from.
-    """
-    if duplicates == "keep" or (duplicates == "warn" and len(files) == 1):
+def without_equal_rows(obs: xr.Dataset) -> xr.Dataset:
+    """Keep the first of the rows that are equal in every column."""
+    positions = [name for name, column in obs.coords.items() if column.dims == ("obs",)]
+    # Equal values without a position may be of different things, as may those with correlations.
+    if not positions or "error_correlation" in obs:
         return obs
-    repeats, originals = _repetitions(obs)
-    if duplicates == "drop":
-        if len(repeats) and "error_correlation" in obs:
-            raise ValueError(
-                f"duplicates='drop' would take {len(repeats)} rows out of error_correlation. "
-                "Remove them before the correlations are made, or pass duplicates='keep'."
-            )
-        return obs.drop_isel(obs=repeats) if len(repeats) else obs
+    rows = np.flatnonzero(np.isfinite(obs["value"].values))
+    rows = rows[_as_frame(obs, ["value", *positions], rows).duplicated(keep=False)]
+    if len(rows):  # only these few are compared in all their columns
+        rows = rows[_as_frame(obs, obs.variables, rows).duplicated()]
+    return _without(obs, rows, "are equal to an earlier one in every column")
+
+
+def _as_frame(obs: xr.Dataset, names: Collection[Hashable], rows: np.ndarray) -> pd.DataFrame:
+    columns: list[np.ndarray] = []
+    for variable in (obs.variables[name] for name in names):
+        if "obs" in variable.dims:
+            values = variable.transpose(..., "obs").values[..., rows]
+            columns += [values[index] for index in np.ndindex(values.shape[:-1])]
+    return pd.DataFrame(dict(enumerate(columns)))
+
+
+def without_shared_rows(obs: xr.Dataset, shared: Collection[Hashable]) -> xr.Dataset:
+    """Leave out the rows that another file has too, going by the columns that all files have."""
+    if "error_correlation" in obs:
+        return obs
+    names = [n for n in obs.data_vars if n in shared and n not in _OF_THE_SOURCE]
+    repeats, originals = _repetitions(obs, [n for n in names if obs[n].dims == ("obs",)])
     source = obs["source_file"].values
-    if (across := source[repeats] != source[originals]).any():
-        repeat, original = repeats[across][0], originals[across][0]
-        warn(
-            f"{across.sum()} of the observations are duplicates of those in another file, with the "
-            f"same variable, place, time and value: the first is {obs['value'].values[repeat]:g} "
-            f"for {str(obs['variable'].values[repeat])!r}, in {source[original]} and "
-            f"{source[repeat]}. Each copy is weighed as an independent observation. Pass "
-            "duplicates='drop' to use each report once, or duplicates='keep' to use them all."
+    return _without(obs, repeats[source[repeats] != source[originals]], "are in another file too")
+
+
+def without_repeated_values(obs: xr.Dataset) -> xr.Dataset:
+    """Keep one of the rows that share their variable, place, time and value."""
+    repeats = _repetitions(obs, ())[0]
+    if len(repeats) and "error_correlation" in obs:
+        raise ValueError(
+            f"duplicates='drop' would take {len(repeats)} rows out of error_correlation. "
+            "Remove them before the correlations are made, or pass duplicates='keep'."
         )
+    return _without(obs, repeats, "repeat the variable, place, time and value of another")
+
+
+def _without(obs: xr.Dataset, rows: np.ndarray, reason: str) -> xr.Dataset:
+    if not len(rows):
+        return obs
+    obs = obs.drop_isel(obs=rows).assign_attrs()
+    add_notes(obs, [f"{len(rows)} of the rows {reason}, and are left out (duplicates=)."])
     return obs
 
 
-def _repetitions(obs: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
+def _repetitions(obs: xr.Dataset, also: Collection[Hashable]) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows that repeat a report, and for each the row that stands for the report."""
     positions = [
         _position(str(name), coordinate.values)
@@ -58,19 +91,18 @@ def _repetitions(obs: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     ]
     variable = pd.factorize(obs["variable"].values)[0]
     value = _value(obs, variable)
-    # Equal values without any position may be of different things.
     placed = np.any([~np.isnan(numbers) for numbers, _ in positions], axis=0)
     rows = np.flatnonzero(np.isfinite(value[0]) & placed)
     groups = variable[rows]
     # In dense data, near neighbours form chains. The second round parts what the first left joined.
     for key in 2 * [*positions, value]:
         rows, groups = _split(rows, groups, key)
+    for name in also if len(rows) else ():
+        rows, groups = _split(rows, groups, _position(str(name), obs[name].values))
     order = np.lexsort((rows, ~np.isfinite(obs["error_std"].values[rows]), groups))
     rows, groups = rows[order], groups[order]
     originals = rows[np.searchsorted(groups, groups)]
-    repeated = np.flatnonzero(rows != originals)
-    repeated = repeated[np.argsort(rows[repeated])]
-    return rows[repeated], originals[repeated]
+    return rows[rows != originals], originals[rows != originals]
 
 
 def _split(rows: np.ndarray, groups: np.ndarray, key: Key) -> tuple[np.ndarray, np.ndarray]:
