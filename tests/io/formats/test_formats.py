@@ -125,8 +125,8 @@ def flagged(codes, **attrs):
 def test_flags_are_judged_by_their_meanings(save):
     meanings = "no_qc_performed good_data probably_good_data not_good bad_data"
     path = save(flagged([0, 1, 2, 3, 4], flag_values=np.arange(5), flag_meanings=meanings))
-    with pytest.warns(UserWarning, match=r"rejects 2 of its values \('status'\)"):
-        obs = read(path, error_std=None)
+    obs = read(path, error_std=None)
+    assert "('status') rejects 2 of 5" in obs.attrs["xda_notes"]
     assert_array_equal(obs["value"], [1, 2, 3, NAN, NAN])
     assert_array_equal(obs["rejected_value"], [NAN, NAN, NAN, 4, 5])
     assert_allclose(obs["error_std"], 0.5)
@@ -137,8 +137,8 @@ def test_flags_are_judged_by_their_meanings(save):
 
 def test_flags_of_unknown_meaning_are_pointed_out(save):
     path = save(flagged([0, 0, 7, 0, 0]))
-    with pytest.warns(UserWarning, match="quality='status'"):
-        assert_array_equal(read(path)["value"], VALUES)
+    with pytest.raises(ValueError, match="'status' is a quality flag"):
+        read(path)
     with pytest.raises(ValueError, match="accept="):
         read(path, quality="status")
     assert_array_equal(read(path, quality="status", accept=[0])["value"], [1, 2, NAN, 4, 5])
@@ -161,8 +161,8 @@ def test_a_packed_grid_with_quality_levels_and_delays(save):
             {"flag_values": np.arange(6), "flag_meanings": levels},
         ),
     }
-    with pytest.warns(UserWarning, match="rejects 2 .*'quality_level', 'valid range'"):
-        obs = read(save(variables, attrs={}), error_std="sses", chunks=2)
+    obs = read(save(variables, attrs={}), error_std="sses", chunks=2)
+    assert "('quality_level', 'valid range') rejects 2" in obs.attrs["xda_notes"]
     assert obs["value"].chunks == ((2, 2, 1),)
     assert_array_equal(obs["value"], [274, 275, 276, NAN, NAN])
     assert_array_equal(obs["longitude"], [10, 12, 10, 11, 12])
@@ -240,8 +240,8 @@ def write_argo(path, by_parameter=False):
 @pytest.mark.parametrize("by_parameter", [False, True])
 def test_argo_follows_data_modes_and_flags(tmp_path, by_parameter):
     path = write_argo(tmp_path / "argo.nc", by_parameter)
-    with pytest.warns(UserWarning, match="rejects 4 "):
-        obs = read(path, value="TEMP")
+    obs = read(path, value="TEMP")
+    assert "rejects 4 " in obs.attrs["xda_notes"]
     assert_array_equal(obs["value"], [1, NAN, 3.5, NAN, NAN, NAN])
     assert_array_equal(obs["rejected_value"], [NAN, 2, NAN, 4, 5.5, 6])
     assert_array_equal(obs["pressure"], [10, 20, 11, 21, 31, 10])
@@ -268,6 +268,7 @@ def write_ioda(path, naming="new"):
         "ObsValue": {temp: (dim, [14.0, 99, -3e38], {"_FillValue": -3e38, "units": "K"})},
         "ObsError": {temp: (dim, [2.0, 0, 0])},
         "PreQC": {temp: (dim, [2, 9, 0])},
+        "GsiUseFlag": {temp: (dim, [1, -1, 1])},
         **{f"HofX_{n}": {temp: (dim, [float(n)] * 3)} for n in (10, 2, 1)},
     }
     if naming == "flat":
@@ -281,8 +282,8 @@ def write_ioda(path, naming="new"):
 @pytest.mark.parametrize("naming", ["new", "old", "flat"])
 def test_ioda_in_each_naming(tmp_path, naming):
     path = write_ioda(tmp_path / "ioda.nc", naming)
-    with pytest.warns(UserWarning, match="rejects 1 .*PreQC"):
-        obs = xda.open_observations(path, variable="t")
+    obs = xda.open_observations(path, variable="t")
+    assert "('PreQC') rejects 1" in obs.attrs["xda_notes"]
     assert_array_equal(obs["value"], [14, NAN, NAN])
     assert_array_equal(obs["time"].dt.minute, [0, 1, 2])
     assert (obs["pressure"][0], obs["pressure"].attrs["units"]) == (5e4, "Pa")
@@ -302,7 +303,7 @@ def test_ioda_channels(tmp_path):
         "EffectiveQC": xr.Dataset({name: (cells, [[0, 0], [12, 0]])}),
     }
     xr.DataTree.from_dict(groups).to_netcdf(tmp_path / "a.nc")
-    obs = xda.open_observations(tmp_path / "a.nc", accept="good")
+    obs = xda.open_observations(tmp_path / "a.nc", accept=[0])
     assert_array_equal(obs["value"], [200, NAN, NAN, 230])
     assert_array_equal(obs.coords["channel"], [5, 9, 5, 9])
     assert_array_equal(obs["latitude"], [1, 1, 2, 2])
@@ -341,8 +342,9 @@ def test_several_columns_with_their_own_errors_and_units(tmp_path):
     assert_array_equal(obs["variable"], ["t", "t", "tp", "tp"])
     assert_array_equal(obs["units"], ["degC", "degC", "mm", "mm"])
     assert_array_equal(obs["latitude"], [1, 3, 1, 3])
-    with pytest.warns(UserWarning, match="'snow', which matches nothing"):
+    with pytest.raises(ValueError, match="'snow', which is in none"):
         read(path, value=None, variable={"tmax": "t", "snow": "sd"})
+    assert read(path, value=None, variable={"tmax": "t", "*snow": "sd"}).sizes["obs"] == 2
     with pytest.raises(ValueError, match=r"units= names 'tt'"):
         read(path, value=None, variable={"tmax": "t"}, units={"tt": "degC"})
     with pytest.raises(ValueError, match=r"'rain': The observation error is missing"):
@@ -358,13 +360,13 @@ def test_a_long_table_joined_to_its_stations(tmp_path):
     (stations := tmp_path / "s.csv").write_text("ID;lat;lon;name\n008;1,5;2;B\n007;3;4;A\n")
     keywords = {"variable": {"TMAX": "t", "SNOW": "sd"}, "value": "reading"}
     for given in (stations, pd.read_csv(stations, sep=";", decimal=",", dtype={"ID": str})):
-        with pytest.warns(UserWarning, match="1 of 4 reports .*'009' at line 5"):
-            obs = read(path, stations=given, quality="q_flag", accept=[""], **keywords)
+        obs = read(path, stations=given, quality="q_flag", accept=[""], **keywords)
+        assert "1 of 4 reports" in obs.attrs["xda_notes"]
         assert_array_equal(obs["value"], [1, NAN, 3])
         assert_array_equal(obs["variable"], ["t", "sd", "t"])
         assert_array_equal(obs["latitude"], [3, 1.5, NAN])
         assert_array_equal(obs["name"], ["A", "B", ""])
-    with pytest.warns(UserWarning, match="'q_flag' looks like a quality flag"):
+    with pytest.raises(ValueError, match="'q_flag' is a quality flag"):
         read(path, **keywords)
     with pytest.raises(ValueError, match="'calm' at line 3"):
         read(path, variable={"WIND": "u"}, value="reading")

@@ -28,7 +28,7 @@ def folder(real_data):
     ],
 )
 def test_arrays(folder, name, value, count, positions):
-    obs = xda.open_observations(folder / name, value=value, error_std=1, accept="all")
+    obs = xda.open_observations(folder / name, value=value, accept="all", duplicates="keep")
     assert obs.sizes["obs"] == count
     with xr.open_dataset(folder / name) as file:
         values = file[value].variable
@@ -41,10 +41,10 @@ def test_arrays(folder, name, value, count, positions):
 
 
 def test_argo_rejections(folder):
-    with pytest.warns(UserWarning, match="rejects 4 "):
-        obs = xda.open_observations(
-            folder / "2901623_prof.nc", variable={"TEMP": "t", "PSAL": "s"}, error_std=1
-        )
+    obs = xda.open_observations(
+        folder / "2901623_prof.nc", variable={"TEMP": "t", "PSAL": "s"}, error_std=1
+    )
+    assert "rejects 4 " in obs.attrs["xda_notes"]
     assert_array_equal(obs["value"].isnull(), obs["value_qc"] == "4")
 
 
@@ -126,14 +126,14 @@ def test_the_binary_sequence_is_the_start_of_the_ascii_one(folder):
 def test_snow_reports_find_their_stations(folder):
     spans, names = [(0, 11), (12, 20), (21, 30)], ["ID", "lat", "lon"]
     stations = pd.read_fwf(folder / "ghcn-stations.txt", colspecs=spans, names=names)
-    with pytest.warns(UserWarning, match="1922 of 2000"):
-        obs = xda.open_observations(
-            folder / "ghcn_20200228.csv",
-            variable={"SNWD": "snow_depth"},
-            value="DATA_VALUE",
-            error_std=40,
-            stations=stations,
-            quality="Q_FLAG",
-            accept=[""],
-        )
+    obs = xda.open_observations(
+        folder / "ghcn_20200228.csv",
+        variable={"SNWD": "snow_depth"},
+        value="DATA_VALUE",
+        error_std=40,
+        stations=stations,
+        quality="Q_FLAG",
+        accept=[""],
+    )
+    assert "1922 of 2000" in obs.attrs["xda_notes"]
     assert (obs["latitude"].count(), obs["rejected_value"].count()) == (78, 20)

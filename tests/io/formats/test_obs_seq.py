@@ -129,12 +129,12 @@ def test_types_are_mapped_to_state_variables_in_the_order_of_the_file(read):
 def test_a_file_without_observations_or_without_values(read):
     assert read(as_text([]), variable={"*_TEMPERATURE": "t"}).sizes["obs"] == 0
     assert read(as_binary([])).sizes["obs"] == 0
-    with pytest.warns(UserWarning, match="no values"):
-        obs = read(
-            b"obs_sequence\nobs_kind_definitions\n0\nnum_copies: 0 num_qc: 0\n"
-            b"num_obs: 1 max_num_obs: 1\nfirst: 1 last: 1\n"
-            b"OBS 1\n-1 -1 -1\nobdef\nloc1d\n0.25\nkind\n-2\n0 0\n4\n"
-        )
+    obs = read(
+        b"obs_sequence\nobs_kind_definitions\n0\nnum_copies: 0 num_qc: 0\n"
+        b"num_obs: 1 max_num_obs: 1\nfirst: 1 last: 1\n"
+        b"OBS 1\n-1 -1 -1\nobdef\nloc1d\n0.25\nkind\n-2\n0 0\n4\n"
+    )
+    assert "no values" in obs.attrs["xda_notes"]
     assert (obs["x"], obs["state_index"], obs["error_std"]) == (0.25, 1, 2)
 
 

@@ -38,7 +38,7 @@ def test_names_units_and_quality_are_handled_around_the_reader(tmp_path, convert
     register(convert)
     path = write(tmp_path / "a.txt", salt=[35.0, -1.0, 34.0], qc=[1, 1, 4])
     names = {"temp": "sst", "salt": "sss"}
-    with pytest.warns(UserWarning, match="a.txt: 'qc' looks like a quality flag"):
+    with pytest.raises(ValueError, match=r"a\.txt: 'temp': 'qc' is a quality flag"):
         xda.open_observations(path, variable=names, error_std=1)
     obs = xda.open_observations(
         path,
@@ -68,8 +68,8 @@ def test_files_of_several_formats_are_joined_and_named_in_errors(tmp_path):
     files = [write(tmp_path / "a"), tmp_path / "b.csv"]
     obs = xda.open_observations(files, variable="temp", error_std=1)
     assert obs["value"].values.tolist() == [5, 6, 7, 8]
-    with pytest.raises(ValueError, match="a: The observation error is missing"):
-        xda.open_observations(files, variable="temp")
+    with pytest.raises(ValueError, match="a: error_std='sd' is not a column"):
+        xda.open_observations(files, variable="temp", error_std="sd")
     with pytest.raises(ValueError, match="'sheet' has no meaning for buoys"):
         xda.open_observations(files[0], sheet="one")
 

@@ -73,10 +73,10 @@ def test_flags_follow_their_meanings(tmp_path, case):
     assert used(flagged(tmp_path, codes, meanings, **attrs)) == right
 
 
-def test_a_bit_that_is_not_understood_is_named_and_faults_are_still_rejected(tmp_path):
+def test_a_bit_that_is_not_understood_is_refused(tmp_path):
     path = flagged(tmp_path, [0, 1, 2, 3], "daytime sensor_failure", flag_masks=[1, 2])
-    with pytest.warns(UserWarning, match="'status' looks like .* the codes '1', and"):
-        assert used(path) == [1, 1, 0, 0]
+    with pytest.raises(ValueError, match="'status' is a quality flag with the codes '1', and"):
+        used(path)
     assert used(path, accept=[0]) == [1, 0, 0, 0]
 
 
@@ -113,12 +113,19 @@ def test_preqc_is_on_the_converters_scale(tmp_path, converter, right):
     assert used(ioda(tmp_path, [0, 1, 2, 3, 4], converter=converter)) == right
 
 
-def test_an_unknown_scale_of_preqc_is_warned_of_where_it_matters(tmp_path):
+def test_quality_markers_are_nceps_and_heights_count_from_sea_level(tmp_path):
+    path = ioda(tmp_path, [0, 0, 0])
+    xr.Dataset({"v": ("Location", [1, 3, 13])}).to_netcdf(path, "a", group="QualityMarker")
+    xr.Dataset({"height": ("Location", [1.0, 2, 3])}).to_netcdf(path, "a", group="MetaData")
+    assert used(path) == [1, 1, 0]
+    assert xda.open_observations(path)["height"].attrs["standard_name"] == "altitude"
+
+
+def test_an_unknown_scale_of_preqc_is_refused_where_it_matters(tmp_path):
     assert used(ioda(tmp_path, [0, 0], converter="mine.py"), accept=None) == [1, 1]
-    assert used(ioda(tmp_path, [2, 1]), accept=None) == [1, 1]
     path = ioda(tmp_path, [0, 1], converter="mine.py")
-    with pytest.warns(UserWarning, match=r"PreQC is not known for the converter 'mine\.py'"):
-        assert used(path, accept=None) == [1, 1]
+    with pytest.raises(ValueError, match=r"'PreQC' is a quality flag.*accept="):
+        used(path, accept=None)
     assert used(path, accept=[0]) == [1, 0]
 
 
@@ -149,9 +156,10 @@ def test_darts_incoming_flag_is_found_by_its_name(tmp_path, flags, right):
     assert used(unformatted(tmp_path, "TEMPERATURE", flags)) == right
 
 
-def test_a_flag_that_dart_would_not_use_is_pointed_out(tmp_path):
-    with pytest.warns(UserWarning, match="rejects 1 .*'orbit' is taken for the provider's flag"):
-        used(unformatted(tmp_path, "TEMPERATURE", {"orbit": 9}), accept=None)
+def test_a_field_that_dart_would_not_judge_by_is_not_on_its_scale(tmp_path):
+    assert used(unformatted(tmp_path, "TEMPERATURE", {"orbit": 9})) == [1]
+    with pytest.raises(ValueError, match="'leaf quality' is a quality flag"):
+        used(unformatted(tmp_path, "TEMPERATURE", {"leaf quality": 9}))
 
 
 def test_a_type_is_not_written_without_its_metadata_or_with_anothers(tmp_path):

@@ -194,7 +194,6 @@ def test_any_date_is_read_back(dates, pattern):
         ({"error_std": [1, 0, -2]}, "0 at row 1, -2 at row 2"),
         ({"error_std": None, "error_variance": -4}, "error_variance .* -4 at row 0"),
         ({"error_variance": 1}, "Give one"),
-        ({"error_std": None}, "error is missing"),
         ({"variable": None}, "variable='t2m'"),
         ({"value": np.ones((2, 1)), "x": [1, 2]}, r"x has shape \(2,\)"),
         ({"value": np.ones((2, 2)), "x": [1, 2]}, r"x has shape \(2,\)"),
@@ -232,11 +231,18 @@ def test_ambiguous_columns_are_refused(columns, message):
         make(pd.DataFrame({"t": [1, 2], **columns}))
 
 
-def test_what_may_be_an_oversight_warns(grid):
-    with pytest.warns(UserWarning, match="overrides 'K'"):
+def test_units_that_contradict_the_data_are_refused_unless_insisted_on(grid):
+    with pytest.raises(ValueError, match=r"contradicts 'K'.*units=\['degC'\]"):
         make(grid, units="degC")
-    with pytest.warns(UserWarning, match="time='Datum'"):
-        make(pd.DataFrame({"t": [1], "Datum": ["01.03.2024"]}))
+    assert (make(grid, units=["degC"])["units"] == "degC").all()
+
+
+def test_observations_may_lack_errors():
+    obs = xda.make_observations(variable="t", value=[1.0, 2.0], x=0)
+    assert obs["error_std"].isnull().all()
+    prior = xr.Dataset({"t": (("member", "x"), [[0.0, 1], [2, 0]])}, {"x": [0, 1]})
+    with pytest.raises(ValueError, match="error_std"):
+        prior.da.letkf(obs, localization=None)
 
 
 def test_an_empty_table():

@@ -82,25 +82,25 @@ def test_degrees_west_are_negative(read):
 
 
 def test_a_code_page_is_not_assumed_silently(read):
-    with pytest.warns(UserWarning, match="Western European .*encoding="):
-        assert_is_the_sample(read(PLAIN.encode("cp1252")))
+    assert_is_the_sample(obs := read(PLAIN.encode("cp1252")))
+    assert "Western European" in obs.attrs["xda_notes"]
     assert read("name,temp\nОмск,1\n".encode("cp1251"), encoding="cp1251")["name"] == "Омск"
 
 
 def test_missing_values(read):
     text = "x,temp\n1,NA\n2, \n3,-9999\n4,7\n"
-    with pytest.warns(UserWarning, match="-9999, first at line 4"):
-        assert_array_equal(read(text)["value"], [np.nan, np.nan, np.nan, 7])
+    assert_array_equal((obs := read(text))["value"], [np.nan, np.nan, np.nan, 7])
+    assert "-9999 in 1 of its rows, first at line 4" in obs.attrs["xda_notes"]
     assert_array_equal(read(text, missing_values=[])["value"], [np.nan, np.nan, -9999, 7])
     obs = read("x,temp\n1,T\n2,-1.0\n3,2\n", missing_values=["T", -1])
     assert_array_equal(obs["value"], [np.nan, np.nan, 2])
     assert_array_equal(read("x,temp\n1,999.9\n2,1013\n")["value"], [999.9, 1013])
 
 
-@pytest.mark.parametrize("row", ["Total,88,-12,,9\n", "#Cobh,51,-8,2024-03-01,9\n"])
-def test_rows_are_not_left_out_silently(read, row):
-    with pytest.warns(UserWarning, match="line 4"):
-        assert_is_the_sample(read(PLAIN + row))
+@pytest.mark.parametrize("row", ["Total,88,-12,,9\n", "END_DATA\n"])
+def test_a_closing_line_is_left_out_with_a_note(read, row):
+    assert_is_the_sample(obs := read(HEADER + "-----,---\n" + ROWS + row))
+    assert "line 5" in obs.attrs["xda_notes"]
 
 
 def test_identifiers_stay_text(read):
@@ -124,7 +124,7 @@ def test_thousands(read):
 def test_numbers_are_read_exactly(read, values, marks, encoding):
     text = "x|temp\n" + "".join(f"0.5|{value!r}\n" for value in values)
     content = text.replace(".", marks[1]).replace("|", marks[0]).encode(encoding)
-    assert_array_equal(read(content)["value"], values)
+    assert_array_equal(read(content, duplicates="keep")["value"], values)
 
 
 @pytest.mark.parametrize(

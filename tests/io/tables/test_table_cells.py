@@ -3,11 +3,13 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import xda
+from xda.quantities._units import conversion
 
 NAN = np.nan
 KEYWORDS = {"variable": "sst", "value": "t", "error_std": 1}
@@ -182,12 +184,17 @@ def test_a_value_with_a_flag_is_not_a_number(from_file, cell):
         ("t (%)", [], "999"),
         ("t (hPa)", [], "9999.9"),
         ("t", [], "99999"),
+        ("t (m)", [0.8, 2.1], "99.00"),
+        ("t (degC)", [4, 9], "-996"),
+        ("t (degree)", [10, 350], "990"),
+        ("t (hPa)", [985, 1020], "-999"),
     ],
 )
 def test_undeclared_fill_values_are_missing(read, label, others, fill):
     lines = [f"x,{label}", *(f"1,{cell}" for cell in [*others, fill, fill])]
-    with pytest.warns(UserWarning, match="read as missing"):
-        assert_array_equal(read(*lines)["value"], [*others, NAN, NAN])
+    obs = read(*lines)
+    assert_array_equal(obs["value"], [*others, NAN, NAN])
+    assert "read as missing" in obs.attrs["xda_notes"]
     assert_array_equal(read(*lines, missing_values=float(fill))["value"], [*others, NAN, NAN])
     assert read(*lines, missing_values=[])["value"].notnull().all()
 
@@ -200,23 +207,39 @@ def test_undeclared_fill_values_are_missing(read, label, others, fill):
         ("t (%)", [20, 99.9]),
         ("t (K)", [900, 999, 1100]),
         ("t (degC)", [-85, -99]),
+        ("t", [140, 320, 999]),
+        ("t", [-1100, -999, -900]),
+        ("t", [3, 12, 993]),
+        ("t", [995, 998, 999]),
         ("t", [3e30, 4e30, 5e30, 6e30]),
     ],
 )
 def test_measurements_that_resemble_fill_values_stay(read, label, numbers):
-    assert_array_equal(read(f"x,{label}", *(f"1,{n}" for n in numbers))["value"], numbers)
+    assert_array_equal(
+        read(f"x,{label}", *(f"{i},{n}" for i, n in enumerate(numbers)))["value"], numbers
+    )
 
 
-def test_a_number_that_may_be_either_stays_with_a_warning(read):
-    with pytest.warns(UserWarning, match=r"may be a fill value.*missing_values=\[999\]"):
-        assert_array_equal(read("height,t", "250,1", "999,1")["height"], [250, 999])
-    with pytest.warns(UserWarning, match="may be a fill value"):
-        assert_array_equal(read("x,t (m)", "1,9999", "2,9999")["value"], [9999, 9999])
+@pytest.mark.parametrize(
+    ("label", "numbers"),
+    [("t", [14, 80, 999]), ("t (m)", [9999, 9999]), ("t", [4, 11, 99.9]), ("t", [-30, 40, -99])],
+)
+def test_a_number_that_may_be_either_is_refused(read, label, numbers):
+    lines = [f"x,{label}", *(f"{i},{n}" for i, n in enumerate(numbers))]
+    with pytest.raises(ValueError, match=rf"missing_values=\[{numbers[-1]}\] .*=\[\]"):
+        read(*lines)
+    assert_array_equal(read(*lines, missing_values=[])["value"], numbers)
+
+
+@given(st.lists(st.integers(600, 1500), min_size=1), st.sampled_from([-999, -9999.9, 1e20]))
+def test_only_a_code_far_from_the_values_is_taken_out(numbers, code):
+    frame = pd.DataFrame({"t": [*numbers, 999, code]})
+    assert_array_equal(xda.make_observations(frame, **KEYWORDS)["value"], [*numbers, 999, NAN])
 
 
 def test_fill_values_in_positions_and_errors(read):
-    with pytest.warns(UserWarning, match="read as missing"):
-        obs = read("lat,lon,depth,e,t", "-99,-99,-999,-999,1", "5,5,5,5,1", error_std="e")
+    obs = read("lat,lon,depth,e,t", "-99,-99,-999,-999,1", "5,5,5,5,1", error_std="e")
+    assert "read as missing" in obs.attrs["xda_notes"]
     names = ("latitude", "longitude", "depth", "error_std")
     assert_array_equal([obs[name][0] for name in names], [NAN, -99, NAN, NAN])
 
@@ -239,12 +262,77 @@ def test_a_long_table_is_not_read_as_one_quantity(read, label):
     assert_array_equal(read(*lines, variable=label, value="value")["variable"], ["NO2", "O3"])
 
 
-def test_a_column_that_lists_the_variable_among_others_is_pointed_out(read):
-    with pytest.warns(UserWarning, match="'what' says that they hold 'sss', 'sst'"):
-        read("what,value", "sst,20", "sss,35", value="value")
+def test_a_column_that_lists_the_variable_among_others_is_not_passed_over(read):
+    lines = "what,value", "sst,20", "sss,35"
+    with pytest.raises(ValueError, match=r"'what' says .* variable=\['sst'\]"):
+        read(*lines, value="value")
+    assert read(*lines, value="value", variable=["sst"]).sizes["obs"] == 2
 
 
-def test_quality_flags_are_pointed_out(read):
-    with pytest.warns(UserWarning, match="'t_qc' looks like a quality flag"):
-        read("x,t,t_qc", "1,20,1", "2,45,4")
-    read("x,t,t_qc", "1,20,1", "2,,9")
+@pytest.mark.parametrize("label", ["t_qc", "QC", "Q_T", "t Flag", "flag", "Data Quality", "qa_t"])
+def test_a_quality_flag_is_used_or_declined(read, label):
+    lines = f"x,t,{label}", "1,20,1", "2,45,4"
+    with pytest.raises(ValueError, match=f"'{label}' is a quality flag .*'1', '4'.*accept="):
+        read(*lines)
+    for accept in ([1], "< 2"):
+        assert_array_equal(read(*lines, accept=accept)["value"], [20, NAN])
+    assert_array_equal(read(*lines, accept="all")["value"], [20, 45])
+    read(*lines[:2], "2,,9")
+
+
+def test_flags_in_words_are_read(read):
+    lines = "x,t,quality", "1,20,Good", "2,45,suspect", "3,21,not checked", "4,22,"
+    assert_array_equal(read(*lines)["value"], [20, NAN, 21, 22])
+    with pytest.raises(ValueError, match="codes 'estimated', and"):
+        read(*lines, "5,23,estimated")
+
+
+@pytest.mark.parametrize(
+    ("label", "units"),
+    [
+        ('temp[unit="degF"]', "degF"),
+        ("temp_F", "degF"),
+        ("wind_speed_m_s", "m/s"),
+        ("rain_in", "in"),
+        ("no2_ug_m3", "ug/m3"),
+        ("TA_F", None),  # filled gaps, at flux towers
+        ("SW_IN", None),
+        ("soil_temp_10_cm", None),
+        ("z500_hPa", None),
+    ],
+)
+def test_units_in_a_label(from_file, label, units):
+    obs = from_file(f"x;{label}", "1;2", value=label)
+    assert (obs["units"].item() if "units" in obs else None) == units
+
+
+@pytest.mark.parametrize("label", ["depth_fm", "depth (fm)", "Depth [fathoms]"])
+def test_a_depth_in_fathoms(read, label):
+    prior = xr.Dataset(
+        {"sst": (("member", "depth"), [[0.0, 100]] * 2)},
+        {"depth": ("depth", [0.0, 100], {"units": "m", "positive": "down"})},
+    )
+    assert_allclose(prior.da.predict(read(f"{label},t", "10,1")), 18.288, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("units", "number"),
+    [("0.1 degC", 250), ("degC/10", 250), ("tenths of degrees C", 250), ("0.01 degF", 7700)],
+)
+def test_a_scaled_temperature_keeps_its_zero(units, number):
+    scale, offset = conversion(units, "K")
+    assert_allclose(number * scale + offset, 298.15)
+
+
+def test_units_that_are_not_understood_whole_do_not_convert():
+    assert conversion("degC*10", "K") is None
+    assert conversion("gC m-2", "kgN m-2") is None
+    assert conversion("g C m-2", "kgC/m2") == (1e-3, 0)
+
+
+def test_calm_has_no_direction(read, from_file):
+    lines = "x,wdir,wspd", "1,0,0", "2,0,3", "3,90,0"
+    assert_array_equal(read(*lines, value="wdir")["value"], [NAN, 0, NAN])
+    both = from_file(*lines, value=None, variable={"wdir": "wind_from_direction", "wspd": "si10"})
+    assert_array_equal(both["value"], [NAN, 0, NAN, 0, 3, 0])
+    assert_array_equal(read("x,wave_dir,wspd", "1,40,0", value="wave_dir")["value"], [40])

@@ -68,6 +68,11 @@ def assert_times(obs, *expected):
         ("time_utc,timezone", "2023-08-05 21:45,Asia/Tokyo"),
         ("unix_time,timezone", "1691271900,Asia/Tokyo"),
         ("time", "2023-217T21:45"),
+        ("Datum,Uhrzeit", "05.08.2023,21:45"),
+        ("MESS_DATUM", "202308052145"),
+        ("init_time,forecast_hour", "2023-08-05 09:45,12"),
+        ("valid_time,forecast_hour", "2023-08-05 21:45,12"),
+        ("time,lead (ug/L)", "2023-08-05 21:45,12"),
         ("time", "5th August 2023 11:45 pm (CEST)"),
         ("time", "2023-08-05 22:45 Europe/Lisbon"),
         ("time", "2023-08-05T23:45+02:00[Europe/Paris]"),
@@ -130,8 +135,17 @@ def test_an_abbreviation_with_several_meanings_must_be_settled():
     assert_times(india, "2023-08-05T06:30")
     autumn = make(time=["2023-11-05 01:30 CDT", "2023-11-05 01:30 CST"])
     assert_times(autumn, "2023-11-05T06:30", "2023-11-05T07:30")
-    with pytest.warns(UserWarning, match="Asia/Manila"):
-        assert_times(make(time="2023-01-05 12:00 PST"), "2023-01-05T20:00")
+    with pytest.raises(ValueError, match="Asia/Manila"):
+        make(time="2023-01-05 12:00 PST", longitude=0)
+
+
+@pytest.mark.parametrize(
+    ("zone", "longitude", "hour"),
+    [("PST", 238, "20:00"), ("PST", 123, "04:00"), ("CST", -95, "18:00"), ("IST", 77, "06:30")],
+)
+def test_the_longitude_settles_an_abbreviation(read, zone, longitude, hour):
+    assert_times(read("time,lon", f"2023-01-05 12:00 {zone},{longitude}"), f"2023-01-05T{hour}")
+    assert_times(read(f"time ({zone}),lon", f"2023-01-05 12:00,{longitude}"), f"2023-01-05T{hour}")
 
 
 def test_a_label_of_standard_time_is_ambiguous_only_in_summer(read):
@@ -158,21 +172,46 @@ def test_doubtful_times_are_refused(read, header, row, message):
         read(header, row)
 
 
-def test_what_may_qualify_a_time_is_pointed_out(read):
-    with pytest.warns(UserWarning, match=r"time=\['date', 'Uhrzeit'\]"):
-        read("date,Uhrzeit", "2023-08-05,21:45")
-    with pytest.warns(UserWarning, match="local times"):
-        read("local_time", "2023-08-05 21:45", time="local_time")
-    with pytest.warns(UserWarning, match="local times"):
-        assert_times(read("date,hour_local", "2023-08-05,21"), "2023-08-05T21")
+@pytest.mark.parametrize(
+    ("header", "row", "message"),
+    [
+        ("local_time", "2023-08-05 21:45", "local times.*coordinate_units"),
+        ("date,hour_local", "2023-08-05,21", "local times"),
+        ("date,taken", "2023-08-05,21:45", r"time=\['date', 'taken'\]"),
+        ("sampled,analysed", "2023-08-05,2023-08-09", "time='sampled'"),
+        ("site", "20230805", "time='site'"),
+        ("time,lead_time (h)", "2023-08-05 12:00,6", "may be the start of a forecast"),
+        ("init_time,lead_time", "2023-08-05 12:00,6", "no unit of time"),
+    ],
+)
+def test_what_may_qualify_a_time_is_not_passed_over(read, header, row, message):
+    with pytest.raises(ValueError, match=message):
+        read(header, row)
+    assert "time" not in read(header, row, time=None).coords
+
+
+def test_a_lead_time_is_added_or_declined(read):
+    lines = "time,lead_time (h)", "2023-08-05 12:00,6"
+    assert_times(read(*lines, time=["time", "lead_time"]), "2023-08-05T18")
+    assert_times(read(*lines, time=["time"]), "2023-08-05T12")
+
+
+def test_a_start_and_an_end_are_a_period(read):
+    obs = read("begin_time,end_time", "202308052130,202308052200")
+    assert_times(obs, "2023-08-05T21:45")
+    assert obs["cell_method"] == "mean"
+    with pytest.raises(ValueError, match="cell_method="):
+        read("start,end,rain", "2023-08-05,2023-08-06,3", value="rain")
 
 
 def test_the_zone_of_a_station_is_used_only_on_request(tmp_path):
     (path := tmp_path / "reports.csv").write_text("id,time,t\nA,2023-08-06 06:45,1\n")
     stations = pd.DataFrame({"id": ["A"], "lat": "35°42'N", "timezone": "Asia/Tokyo"})
     keywords = {"variable": "t", "error_std": 1, "stations": stations}
-    with pytest.warns(UserWarning, match="read as UTC"):
-        assert_times(xda.open_observations(path, **keywords), "2023-08-06T06:45")
+    with pytest.raises(ValueError, match="each station's 'timezone'"):
+        xda.open_observations(path, **keywords)
+    obs = xda.open_observations(path, coordinate_units={"time": "UTC"}, **keywords)
+    assert_times(obs, "2023-08-06T06:45")
     obs = xda.open_observations(path, time=["time", "timezone"], **keywords)
     assert_times(obs, "2023-08-05T21:45")
     assert obs["latitude"] == 35.7

@@ -8,6 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.io.formats._argo import is_argo, read_argo
+from xda.io.formats._bufr import is_bufr, read_bufr
 from xda.io.formats._ioda import is_ioda, read_ioda
 from xda.io.formats._netcdf import SIGNATURES, is_own, open_groups, read_own
 from xda.io.formats._obs_seq import is_obs_seq, read_obs_seq
@@ -71,6 +72,7 @@ register_reader(
     lambda _, first: first.startswith(b"PAR1\x15"),
     BuiltIn(_parquet, ("missing_values",)),
 )
+register_reader("BUFR", is_bufr, BuiltIn(lambda path, options: read_bufr(path, options.names)))
 register_reader("obs_seq", is_obs_seq, BuiltIn(_obs_seq))
 register_reader(
     "xlsx",

@@ -153,7 +153,8 @@ def _part(path: Path, groups: Groups, converter: str, name: str) -> QuantityTabl
     if "ObsError" in own:
         errors, attrs = own.pop("ObsError")
         # Converters write zero where there is nothing to use.
-        idle = (errors <= 0) & (np.isnan(values) | failing(checks, len(values)))
+        flagged = [c._replace(passed=c.codes == 0) if c.passed is None else c for c in checks]
+        idle = (errors <= 0) & (np.isnan(values) | failing(flagged, len(values)))
         differs = attrs.get("units", units) not in (units, "unitless")
         stated = {"units": attrs["units"]} if differs else {}
         columns["error_std"] = (np.where(idle, np.nan, errors), stated)

@@ -37,7 +37,8 @@ def without_equal_rows(obs: xr.Dataset) -> xr.Dataset:
     # Equal values without a position may be of different things, as may those with correlations.
     if not positions or "error_correlation" in obs:
         return obs
-    rows = np.flatnonzero(np.isfinite(obs["value"].values))
+    placed = np.any([obs[name].notnull().values for name in positions], axis=0)
+    rows = np.flatnonzero(np.isfinite(obs["value"].values) & placed)
     rows = rows[_as_frame(obs, ["value", *positions], rows).duplicated(keep=False)]
     if len(rows):  # only these few are compared in all their columns
         rows = rows[_as_frame(obs, obs.variables, rows).duplicated()]

@@ -55,6 +55,6 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], str]
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"Line {line} holds binary data, so the file is damaged or not a table. xda reads "
-            "delimited text, xlsx, netCDF and obs_seq."
+            "delimited text, xlsx, Parquet, netCDF, BUFR and obs_seq."
         )
     return text.split("\n"), match.encoding

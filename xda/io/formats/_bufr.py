@@ -1,0 +1,154 @@
+"""Surface reports and soundings in BUFR, through pdbufr. Quantities go by ecCodes' keys."""
+
+import re
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from xda._arrays import as_text
+from xda.io.formats._sources import FileContents, QuantityTable, RawColumns, as_table
+from xda.io.tables._period_columns import BOUNDS_COLUMNS
+
+_LAND, _SEA, _SOUNDING = 0, 1, 2  # BUFR's categories of data
+_SENSOR = "heightOfSensorAboveLocalGroundOrDeckOfMarinePlatform"
+_ELEVATIONS = ("heightOfStationGroundAboveMeanSeaLevel", "heightOfStation")
+_DEPTHS = ("depthBelowSeaSurface", "depthBelowWaterSurface", "depthBelowLandSurface")
+_IDENTIFIERS = ("WMO_station_id", "shipOrMobileLandStationIdentifier", "stationOrSiteName")
+_NUMBERS = (
+    "dataCategory", "latitude", "longitude", "latitudeDisplacement", "longitudeDisplacement",
+    "timePeriod", "pressure", "geopotentialHeight", _SENSOR, *_ELEVATIONS, *_DEPTHS,
+)  # fmt: skip
+_RAIN = re.compile(r"totalPrecipitation(?:OrTotalWaterEquivalent|Past(\d+)Hours?)")
+_OF_A_PERIOD = re.compile(r"^(max|min|mean[A-Z](?!ea))|Period|Past\d|Change|Sunshine|^evapo")
+
+
+def is_bufr(path: Path, head: bytes) -> bool:
+    """Tell whether a file starts with a BUFR message, perhaps after a bulletin's heading."""
+    return bool(re.search(rb"(?s)BUFR...[\x02-\x04]", head[:256]))
+
+
+def read_bufr(path: Path, wanted: Sequence[str]) -> FileContents:
+    """View a file as quantities. It is searched only until the ``wanted`` keys are found."""
+    units = _units_by_key(path, wanted)
+    return FileContents(
+        list(units), partial(_part, path, units), [k for k in units if k not in _NUMBERS]
+    )
+
+
+def _units_by_key(path: Path, wanted: Sequence[str]) -> dict[str, str]:
+    try:
+        import eccodes
+        import pdbufr  # noqa: F401
+    except ImportError:
+        raise ImportError(f"Reading {path} needs pdbufr. Run: pip install pdbufr") from None
+    units: dict[str, str] = {}
+    try:
+        for message in eccodes.FileReader(str(path), eccodes.CODES_PRODUCT_BUFR):
+            message.unpack()
+            for key in message.keys():  # noqa: SIM118 (a message is no dict)
+                if (first := re.fullmatch(r"#1#(\w+)", key)) and first[1] not in units:
+                    units[first[1]] = message.get(f"{key}->units", "")
+            if wanted and units.keys() >= set(wanted):
+                break
+    except eccodes.CodesInternalError as error:
+        raise _damaged(error) from None
+    return {key: unit for key, unit in units.items() if not re.search("TABLE|CCITT", unit)}
+
+
+def _damaged(error: Exception) -> ValueError:
+    return ValueError(
+        f"A BUFR message cannot be decoded ({error}). The file is damaged or cut short, or needs "
+        "local tables that ecCodes lacks."
+    )
+
+
+def _reports(path: Path, key: str) -> pd.DataFrame:
+    """Return a row for each value of a key, with the keys that say where and when it holds."""
+    import eccodes
+    import pdbufr
+
+    numbers = list(dict.fromkeys([*_NUMBERS, key]))
+    columns = [*numbers, "data_datetime", *_IDENTIFIERS]
+    try:
+        frame: pd.DataFrame = pdbufr.read_bufr(path, columns=columns, required_columns=[key])
+    except eccodes.CodesInternalError as error:
+        raise _damaged(error) from None
+    frame = frame.reindex(columns=columns).astype(dict.fromkeys(numbers, float))
+    return frame[frame[key].notna()]
+
+
+def _part(path: Path, units: dict[str, str], key: str) -> QuantityTable:
+    if key == "pressure" or (_OF_A_PERIOD.search(key) and not _RAIN.fullmatch(key)):
+        raise ValueError(
+            "This key is a level, or a statistic over a period, which xda does not read from BUFR. "
+            "Read it with pdbufr, and pass it to xda.make_observations with time_bounds=."
+        )
+    reports = _reports(path, key)
+    positions = _positions(reports, key)
+    values = reports[key].to_numpy()
+    columns: RawColumns = {
+        name: (as_text(reports[name].to_numpy()), {})
+        for name in _IDENTIFIERS
+        if reports[name].notna().any()
+    }
+    # A balloon's levels do not stand on the station's ground.
+    elevation = _first_of(reports, _ELEVATIONS).where(reports["dataCategory"] != _SOUNDING)
+    if elevation.notna().any():
+        columns["elevation"] = elevation.to_numpy(), {"units": "m"}
+    if rain := _RAIN.fullmatch(key):
+        end, hours = positions["time"][0], float(rain[1] or "nan")
+        length = reports["timePeriod"].abs() if np.isnan(hours) else pd.Series(hours, reports.index)
+        ends = end - pd.to_timedelta(length, "h").to_numpy(), end
+        columns |= {name: (one, {}) for name, one in zip(BOUNDS_COLUMNS, ends, strict=True)}
+        columns["cell_method"] = np.full(len(values), "sum"), {}
+        # -0.1 stands for a trace. A total over an unknown period says nothing.
+        values = np.where(length.notna(), values.clip(0), np.nan)
+    if key.startswith("windDirection"):  # north is 360, and 0 is calm or variable
+        values = np.where(values == 0, np.nan, values)
+    columns["value"] = values, {"units": units[key]}
+    return QuantityTable(as_table(columns, positions, "report {}".format))
+
+
+def _first_of(reports: pd.DataFrame, keys: Sequence[str]) -> "pd.Series[float]":
+    return reports[list(keys)].bfill(axis=1)[keys[0]]
+
+
+def _positions(reports: pd.DataFrame, key: str) -> RawColumns:
+    """Place the reports. A balloon drifts, and takes its time, on the way up."""
+    category = reports["dataCategory"]
+    aloft = category == _SOUNDING
+    has_level = _first_of(reports, ("pressure", "geopotentialHeight")).notna()
+    if not category.isin((_LAND, _SEA, _SOUNDING)).all() or (
+        aloft.any() and not has_level[aloft].any()
+    ):
+        raise ValueError(
+            "xda reads surface reports, and soundings by pressure or geopotential height. Read "
+            "other BUFR with pdbufr, and pass the table to xda.make_observations."
+        )
+    drift = reports[["latitudeDisplacement", "longitudeDisplacement", "timePeriod"]]
+    north, east, seconds = drift.where(aloft).fillna(0).to_numpy().T
+    time = pd.to_datetime(reports["data_datetime"]) + pd.to_timedelta(seconds, "s")
+    positions: RawColumns = {
+        "latitude": (reports["latitude"].to_numpy() + north, {}),
+        "longitude": (reports["longitude"].to_numpy() + east, {}),
+        "time": (time.to_numpy("M8[ns]"), {}),
+    }
+    # In BUFR a level holds until it is replaced, so each counts only for the keys that it is for.
+    is_in_air = bool(re.match("(air|dewpoint)Temperature|wind|relativeHumidity", key))
+    is_below = bool(re.search("(?i)water|ocean|sea(?!Level)|soil|salinity|current", key))
+    levels = {
+        "pressure": (reports["pressure"].where(aloft), {"units": "Pa"}),
+        "altitude": (reports["geopotentialHeight"].where(aloft), {"units": "m"}),
+        "height": (
+            reports[_SENSOR].where((category == _LAND) & is_in_air),
+            {"units": "m", "standard_name": "height"},
+        ),
+        "depth": (
+            _first_of(reports, _DEPTHS).where(~aloft & is_below & (not _RAIN.fullmatch(key))),
+            {"units": "m", "positive": "down"},
+        ),
+    }
+    return positions | {n: (z.to_numpy(), a) for n, (z, a) in levels.items() if z.notna().any()}
