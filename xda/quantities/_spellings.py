@@ -69,7 +69,7 @@ def unit_in_name(name: str) -> tuple[str, str]:
     (('Altitude', 'ft'), ('wind', 'm/s'), ('soil_5_cm', ''))
     """
     for stem, unit in _ENDINGS:
-        if match := re.fullmatch(f"({stem})_({unit})", name.lower().replace(" ", "_")):
+        if match := re.fullmatch(f"({stem})_({unit})", re.sub("[ /]", "_", name.lower())):
             if "_per_" in f"{match[1]}_":
                 break
             words = re.sub(r"^deg_?|per_", "", match[2]).split("_")

@@ -44,7 +44,7 @@ def test_argo_rejections(folder):
     obs = xda.open_observations(
         folder / "2901623_prof.nc", variable={"TEMP": "t", "PSAL": "s"}, error_std=1
     )
-    assert "rejects 4 " in obs.attrs["xda_notes"]
+    assert "('PSAL_QC') rejects 2 " in obs.attrs["xda_notes"]
     assert_array_equal(obs["value"].isnull(), obs["value_qc"] == "4")
 
 

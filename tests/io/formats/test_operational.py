@@ -74,7 +74,7 @@ def test_precipitation_has_its_period(tmp_path):
     path.write_bytes(synop(**{key: [4.0, 1.0], "#5#timePeriod": -6, "#6#timePeriod": -1}))
     obs = xda.open_observations(path, variable=key)
     assert_allclose(obs["value"], [4, 1])
-    assert_array_equal(obs["time_bounds"][:, 0], SIX - [360, 60] * MINUTE)
+    assert_array_equal(obs["time_bounds"][:, 0], SIX - MINUTE * np.array([360, 60]))
     with pytest.raises(ValueError, match="time_bounds="):
         xda.open_observations(path, variable="maximumWindGustSpeed")
 
@@ -97,7 +97,7 @@ def test_a_sounding_drifts(tmp_path):
     obs = xda.open_observations(path, variable={"airTemperature": "t"}, error_std=1)
     assert_allclose(obs["value"], [280, 272, 250])
     assert_allclose(obs["longitude"], [-10, -9.98, -9.7])
-    assert_array_equal(obs["time"], SIX + [0, 5, 20] * MINUTE)
+    assert_array_equal(obs["time"], SIX + MINUTE * np.array([0, 5, 20]))
     level = ("level", [1000.0, 850, 500], {"units": "hPa", "standard_name": "air_pressure"})
     prior = xr.Dataset({"t": (("member", "level"), [[1.0, 2, 3]] * 2)}, {"level": level})
     assert_allclose(prior.da.predict(obs)[:, 0], [1, 2, 3])
@@ -161,11 +161,10 @@ def test_a_swath_in_groups(tmp_path, delay):
     assert set(obs.coords) - {"layer"} == {"latitude", "longitude", "time"}
     assert_array_equal(obs["value"], [1, NAN, 4])
     assert_array_equal(obs["error_std"], [0.1, 0.3, 0.4])
-    assert_array_equal(obs["time"], SIX + [0, 1, 1] * MINUTE)
+    assert_array_equal(obs["time"], SIX + MINUTE * np.array([0, 1, 1]))
     assert obs["column_averaging_kernel"].dims == ("obs", "layer")
     assert_array_equal(obs["column_averaging_kernel"], KERNEL.reshape(4, 3)[[0, 2, 3]])
     assert obs["pressure_levels"].shape == (3, 4) and "surface_pressure" in obs
-    assert "latitude_bounds" not in obs
     strict = xda.open_observations(path, variable="co", accept=">= 0.75")
     assert_array_equal(strict["value"], [1, NAN, NAN])
 

@@ -238,7 +238,7 @@ def test_units_that_contradict_the_data_are_refused_unless_insisted_on(grid):
 
 
 def test_observations_may_lack_errors():
-    obs = xda.make_observations(variable="t", value=[1.0, 2.0], x=0)
+    obs = make_observations(variable="t", value=[1.0, 2.0], x=0)
     assert obs["error_std"].isnull().all()
     prior = xr.Dataset({"t": (("member", "x"), [[0.0, 1], [2, 0]])}, {"x": [0, 1]})
     with pytest.raises(ValueError, match="error_std"):

@@ -218,3 +218,11 @@ def test_real_tables(real_data, name, value, count, first):
     assert obs.sizes["obs"] == count
     assert (obs["value"].values[0], obs["time"].values[0]) == (first[0], np.datetime64(first[1]))
     assert {"latitude", "longitude"} <= set(obs.coords)
+
+
+def test_a_zone_above_the_header_is_not_passed_over(read):
+    text = "Logger started 2024-02-28 09:00 (UTC-6)\n" + PLAIN
+    with pytest.raises(ValueError, match=r"UTC-6.*coordinate_units"):
+        read(text)
+    assert read(text, coordinate_units={"time": "UTC-6"})["time"].dt.hour[0] == 18
+    assert_is_the_sample(read("# time zone: UTC\n" + PLAIN))

@@ -46,16 +46,31 @@ def _units_by_key(path: Path, wanted: Sequence[str]) -> dict[str, str]:
         raise ImportError(f"Reading {path} needs pdbufr. Run: pip install pdbufr") from None
     units: dict[str, str] = {}
     try:
-        for message in eccodes.FileReader(str(path), eccodes.CODES_PRODUCT_BUFR):
-            message.unpack()
-            for key in message.keys():  # noqa: SIM118 (a message is no dict)
-                if (first := re.fullmatch(r"#1#(\w+)", key)) and first[1] not in units:
-                    units[first[1]] = message.get(f"{key}->units", "")
-            if wanted and units.keys() >= set(wanted):
-                break
+        with path.open("rb") as file:
+            while not (wanted and units.keys() >= set(wanted)):
+                if (message := eccodes.codes_bufr_new_from_file(file)) is None:
+                    break
+                units |= _units_in(message)
     except eccodes.CodesInternalError as error:
         raise _damaged(error) from None
     return {key: unit for key, unit in units.items() if not re.search("TABLE|CCITT", unit)}
+
+
+def _units_in(message: int) -> dict[str, str]:
+    """Return the units of each key in the data of a message, and release the message."""
+    import eccodes
+
+    units = {}
+    try:
+        eccodes.codes_set(message, "unpack", 1)
+        keys = eccodes.codes_bufr_keys_iterator_new(message)
+        while eccodes.codes_bufr_keys_iterator_next(keys):
+            if first := re.fullmatch(r"#1#(\w+)", eccodes.codes_bufr_keys_iterator_get_name(keys)):
+                units[first[1]] = eccodes.codes_get(message, f"{first[0]}->units")
+        eccodes.codes_bufr_keys_iterator_delete(keys)
+    finally:
+        eccodes.codes_release(message)
+    return units
 
 
 def _damaged(error: Exception) -> ValueError:

@@ -40,8 +40,7 @@ from xda.io.tables._files import TableOptions
 from xda.io.tables._qualifiers import blank_calm_directions
 from xda.io.tables._quality import Accept
 from xda.io.tables._stations import with_stations
-from xda.observations._join import join
-from xda.observations._notes import NOTES, add_notes, notes_of
+from xda.observations._join import NOTES, add_notes, join, notes_of
 
 PathLike = str | os.PathLike[str]
 

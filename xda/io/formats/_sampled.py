@@ -24,10 +24,10 @@ from xda.io.tables._column_roles import column_role
 from xda.io.tables._columns import Column
 from xda.io.tables._flag_meanings import QualityFlag, by_meanings
 from xda.io.tables._period_columns import BOUNDS_COLUMNS, method_over_time
-from xda.io.tables._point_dataset import on_retrieval_levels
 from xda.io.tables._quality import flag_names, is_row_flag
 from xda.io.tables._time_columns import is_lead
 from xda.observations._meaning import stated_columns
+from xda.observations._profile_columns import profiles_at
 from xda.quantities._decoding import is_declared_category
 from xda.quantities._units import conversion, units_of
 
@@ -136,7 +136,7 @@ class _File:
         flags = self._flags(name, within, placing)
         ancillary = [n for n in self._listed(name, "ancillary_variables") if n in within]
         wanted = {*placing, *flags, *ancillary}
-        profiles = self._profiles(index)
+        profiles = profiles_at(self.variables, index, self._decoded)
         is_list = not self.is_grid or bool(profiles)
         wanted |= {n for n in within if is_list or n.lower() in self.named or self._is_lead(n)}
         wanted |= {f"{name}_{word}" for word in _ERRORS}
@@ -166,22 +166,14 @@ class _File:
         def place(row: int) -> str:
             return f"{name}[{', '.join(str(along[row]) for along in cells)}]"
 
-        table = as_table(columns, positions, place, checks, profiles)
-        return QuantityTable(table)
+        return QuantityTable(as_table(columns, positions, place, checks, profiles))
 
     def _is_lead(self, name: str) -> bool:
         return is_lead(Column(name, np.empty(0), self.variables[name].attrs))
 
-    def _profiles(self, index: Index) -> dict[Hashable, xr.Variable]:
-        """Read what a retrieval has on its own levels, such as its averaging kernel."""
-        profiles = {}
-        variables: dict[Hashable, xr.Variable] = dict(self.variables.items())
-        for name in on_retrieval_levels(variables, index):
-            source = variables[name]
-            variable = xr.Variable(source.dims, self._values(str(name)), described(source))
-            rows = {dim: xr.Variable("obs", index[dim]) for dim in source.dims if dim in index}
-            profiles[name] = variable.isel(rows).transpose("obs", ..., missing_dims="ignore")
-        return profiles
+    def _decoded(self, name: str) -> xr.Variable:
+        variable = self.variables[name]
+        return xr.Variable(variable.dims, self._values(name), described(variable))
 
     def _column(self, name: str, index: Index) -> tuple[np.ndarray, Attributes]:
         variable, count = self.variables[name], len(next(iter(index.values())))

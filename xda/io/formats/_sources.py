@@ -1,6 +1,6 @@
 """The quantities in a file, the user's choice among them, and their way to observations."""
 
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from fnmatch import fnmatchcase
 from typing import Any, NamedTuple
 
@@ -58,7 +58,7 @@ def as_table(
     positions: RawColumns,
     place: Callable[[int], str],
     flags: Sequence[QualityFlag] = (),
-    profiles: Mapping[Hashable, xr.Variable] | None = None,
+    profiles: Mapping[str, xr.Variable] | None = None,
 ) -> Table:
     """Make a table of (values, attrs) pairs, in which only ``positions`` are positions."""
     data, coords = (

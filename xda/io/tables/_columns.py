@@ -23,6 +23,7 @@ from xda.quantities._units import units_of
 _Pandas = pd.Series | pd.DataFrame
 # A THREDDS server writes name[unit="K"].
 _WITH_UNITS = re.compile(r"""(.+?)\s*[(\[（](?:units?\s*[=:]\s*)?["']*(.*?)["']*[)\]）]""")
+_AFTER_COMMA = re.compile(r", (°[CF]|%|[hk]Pa|mbar|mm|mph|\w+/\w+)$")
 #: The usual names of a wind's direction, in lower case.
 WIND_DIRECTION = re.compile(r"(.*_)?(w(ind)?_?(from_)?dir.*|wd|ddd?|drct)")
 # These name other variables, or describe how the source was stored.
@@ -58,6 +59,7 @@ class Table:
     fills: tuple[float, ...] | None = None  # the numbers that the user declared to be missing
     from_stations: frozenset[str] = frozenset()  # the columns joined from a list of stations
     is_file: bool = False
+    preamble: str = ""  # the lines above the header
     flags: Sequence[QualityFlag] | None = None  # None if they are to be found among the columns
     notes: list[str] = field(default_factory=list)  # what was inferred or left out
 
@@ -280,7 +282,8 @@ def labelled_columns(pairs: Iterable[tuple[str, object]]) -> dict[str, Column]:
         base, units = split_units(label)
         if labels.count(label) > 1:
             label = f"{base} [{labels[: index + 1].count(label)}]"
-        units = units or unit_in_name(base)[1]
+        # Loggers write "Temp, °F (serial number)".
+        units = after[1] if (after := _AFTER_COMMA.search(base)) else units or unit_in_name(base)[1]
         attrs = {"units": units} if units else {}
         columns[label] = Column(
             label, as_array(values), attrs, is_utc=_has_zone(values), is_raw=True

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda.observations._notes import add_notes
+from xda.observations._join import add_notes
 from xda.quantities._units import conversion
 
 # One file may hold in single precision what another holds in double.

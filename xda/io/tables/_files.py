@@ -74,7 +74,7 @@ def read_workbook(path: Path, is_known: LabelTest, options: TableOptions) -> Tab
 def _table(lines: list[str], header: TableHeader, options: TableOptions) -> Table:
     if options.decimal not in (None, ".", ","):
         raise ValueError(f"decimal={options.decimal!r} is not a decimal mark. Pass '.' or ','.")
-    table = Table(is_file=True)
+    table = Table(is_file=True, preamble="\n".join(lines[: header.line]))
     cells, numbers = _rows(lines, header, table.notes.append)
     table.shape, table.place = (len(cells),), lambda row: f"line {numbers[row]}"
     first = {cell for cell in cells[:1000].ravel().tolist() if NUMERIC.fullmatch(cell.rstrip("% "))}

@@ -31,8 +31,8 @@ from xda.io.tables._period_columns import add_periods, find_periods
 from xda.io.tables._point_dataset import add_correlation, add_predicted, add_profiles, point_dataset
 from xda.io.tables._qualifiers import blank_calm_directions, check_one_quantity
 from xda.io.tables._quality import Accept, apply_flags, flags_of
+from xda.observations._join import add_notes
 from xda.observations._meaning import stated_columns
-from xda.observations._notes import add_notes
 from xda.observations._observations import check_errors
 from xda.quantities._conversion import error_scale
 from xda.quantities._spellings import PERCENT
@@ -164,6 +164,8 @@ def make_observations(
         positions["time"] = periods.middle()
     shape = common_shape(table, [*columns.values(), *positions.values(), *(periods or ())])
     observations = point_dataset(table, columns, positions, used, shape)
+    if isinstance(table.labelled, xr.Dataset):
+        add_profiles(observations, table.labelled, table.dims, shape)
     if periods:
         add_periods(observations, table, periods, shape)
     if not is_lazy(errors := observations.variables["error_std"].data):
@@ -174,7 +176,6 @@ def make_observations(
         add_predicted(observations, table, predicted)
     if error_correlation is not None:
         add_correlation(observations, table, error_correlation)
-    add_profiles(observations, table)
     verdict = apply_flags(observations, flags_of(table, observed.name, quality, shape), accept)
     add_notes(observations, [*table.notes, *verdict])
     blank_calm_directions(observations, observed.name)

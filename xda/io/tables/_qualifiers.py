@@ -10,7 +10,7 @@ from xda._arrays import as_text, is_lazy
 from xda._messages import listed
 from xda.io.tables._columns import WIND_DIRECTION, Column, Table, plain_name
 from xda.io.tables._numbers import MISSING
-from xda.observations._notes import add_notes
+from xda.observations._join import add_notes
 from xda.quantities._spellings import unit_in_name
 
 _QUANTITY = re.compile(

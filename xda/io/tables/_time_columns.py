@@ -18,7 +18,16 @@ from xda.io.tables._dates import (
     resemble_dates,
     seconds_of,
 )
-from xda.io.tables._zones import LOCAL, TimeZones, in_utc, is_utc, is_zone, stated_zone, zones_in
+from xda.io.tables._zones import (
+    LOCAL,
+    TimeZones,
+    check_not_local,
+    in_utc,
+    is_utc,
+    is_zone,
+    stated_zone,
+    zones_in,
+)
 from xda.quantities._units import conversion, is_convertible, units_of
 
 #: The full names of the columns that hold one field of a time each.
@@ -116,12 +125,8 @@ class TimeFinder:
         if self.given_units and " since " not in self.given_units.lower():
             stated = self.given_units
         written = self._with_zones(written, rest, stated, [part.name for part in parts.values()])
-        is_bare = not stated and written.has_clock and (written.zones == "").all()
-        if is_bare and (local := [c.name for c in labels if LOCAL.search(c.name)]):
-            raise ValueError(
-                f"{local[0]!r} holds local times, and nothing gives their zone. Pass it, as in "
-                "coordinate_units={'time': 'Asia/Tokyo'} or {'time': 'UTC+09:00'}."
-            )
+        if not stated and written.has_clock and (written.zones == "").all():
+            check_not_local(self.dates.table, labels)
         zones = TimeZones(written.zones, stated, stated == self.given_units, self.longitude)
         times = in_utc(self.dates.table, day, written.times, zones)
         return day._replace(values=shifted(times, self._lead(parts, day, is_complete)))

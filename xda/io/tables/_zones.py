@@ -2,7 +2,7 @@
 
 import datetime as dt
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -19,6 +19,10 @@ from xda.quantities._units import is_convertible
 OFFSET = r"(?:z|utc?|gmt)?\s*([-+−])([01]?\d)(?::?([0-5]\d))?"
 #: The words of a label which say that its times are local.
 LOCAL = re.compile(r"(?i)(?<![a-z])(local|lst|lt)(?![a-z])")
+_OTHER_ZONE = re.compile(
+    r"(?i)(utc|gmt) ?[-+−] ?0?[1-9]|local (standard |solar )?time|\blst\b"
+    r"|(time[ _]?zone|utc[ _]?offset)(?!\W*(utc|gmt|0+)\b)"
+)
 _UTC = ("Z", "UT", "UTC", "GMT", "ZULU")
 _FIX = "coordinate_units={'time': 'Europe/Dublin'} or {'time': 'UTC+01:00'}"
 
@@ -139,6 +143,19 @@ def stated_zone(column: Column) -> str:
     words = re.split(r"[\s_]+", split_units(column.name)[0])
     named = (w for w in words if w.lower() in ("utc", "gmt") or (w.isupper() and is_zone(w)))
     return units or next(named, "")
+
+
+def check_not_local(table: Table, columns: Sequence[Column]) -> None:
+    """Refuse times without a zone if a label, or a line above the header, speaks of local time."""
+    hints = [column.name for column in columns if LOCAL.search(column.name)]
+    hints += [line.strip() for line in table.preamble.splitlines() if _OTHER_ZONE.search(line)]
+    if hints:
+        raise ValueError(
+            f"The times state no zone, and {hints[0][:80]!r} suggests local times. Pass their "
+            "zone, as in coordinate_units={'time': 'Asia/Tokyo'}, 'UTC+09:00' or 'UTC'."
+        )
+    if table.is_file:
+        table.notes.append("The times state no zone, and are read as UTC (coordinate_units=).")
 
 
 def zones_in(column: Column) -> NDArray[np.object_]:
