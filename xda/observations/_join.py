@@ -1,6 +1,6 @@
 """Several sets of observations as one, with their positions in common units."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -44,6 +44,13 @@ def notes_of(obs: xr.Dataset) -> list[str]:
     return str(obs.attrs.get(NOTES, "")).splitlines()
 
 
+def add_notes(obs: xr.Dataset, sentences: Iterable[str]) -> None:
+    """Add, in place, the notes that some observations do not have yet."""
+    lines = dict.fromkeys([*notes_of(obs), *(" ".join(s.splitlines()) for s in sentences)])
+    if lines:
+        obs.attrs[NOTES] = "\n".join(lines)
+
+
 def as_one_set(obs: ObservationSets) -> xr.Dataset:
     """Join a list of observation Datasets, in its order. Anything else is returned as it is."""
     if not isinstance(obs, list | tuple):
@@ -80,8 +87,7 @@ def join(parts: Sequence[xr.Dataset], labels: Sequence[str]) -> xr.Dataset:
     columns |= joined_profiles(parts, labels)
     joined = xr.Dataset(columns, attrs=_shared([part.attrs for part in parts]))
     joined = joined.set_coords(positions & set(columns))
-    if notes := [note for part in parts for note in notes_of(part)]:
-        joined.attrs[NOTES] = "\n".join(dict.fromkeys(notes))
+    add_notes(joined, (note for part in parts for note in notes_of(part)))
     if any("predicted" in part for part in parts):
         joined = joined.assign(_predicted(parts, labels))
     if any("error_correlation" in part for part in parts):
