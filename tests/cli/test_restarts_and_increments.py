@@ -74,7 +74,7 @@ def test_restarts_without_a_path_replace_the_prior(xda_):
         ("--output grid.nc", "would replace the file of --grid"),
         (
             "--output a.nc --convention NEM0",
-            "--convention 'NEM0' is not known. Did you mean 'NEMO'",
+            "'NEM0' is not known. Did you mean 'NEMO'",
         ),
         ("--restarts --output a.nc --bounds t=1e31:", "'t' for"),
     ],

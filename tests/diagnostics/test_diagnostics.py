@@ -360,13 +360,15 @@ def test_impacts_follow_levels_that_are_given_column_by_column():
     assert_allclose(impact["impact"], expected["impact"], atol=1e-12)
 
 
-def test_impact_refuses_or_warns_where_it_would_be_wrong():
+def test_impact_refuses_where_it_would_be_wrong():
     p = problems.regional()
 
-    def impact(obs=p.obs, members=slice(None), given=None, **settings):
+    def impact(obs=p.obs, members=slice(None), given=None, approximate=False, **settings):
         result = xda.letkf(p.prior, obs, localization=None, full_output=True, **settings)
         forecast, *others = forecasts(p, result)
-        return dg.forecast_impact(result, forecast.isel(member=members), *others, operator=given)
+        return dg.forecast_impact(
+            result, forecast.isel(member=members), *others, operator=given, approximate=approximate
+        )
 
     with pytest.raises(ValueError, match="one forecast from each"):
         impact(members=slice(1, None))
@@ -376,8 +378,11 @@ def test_impact_refuses_or_warns_where_it_would_be_wrong():
         impact(p.obs.assign(predicted=p.prior.da.predict(p.obs)))
     with pytest.raises(ValueError, match="Pass it again"):
         impact(operator=lambda ds, obs: ds.da.predict(obs))
-    with pytest.warns(UserWarning, match="relaxation"):
+    with pytest.raises(ValueError, match=r"relaxation.*approximate=True"):
         impact(inflation=xda.RTPP(0.5))
+    with pytest.raises(ValueError, match=r"update=.*approximate=True"):
+        impact(update="t")
+    assert impact(inflation=xda.RTPP(0.5), approximate=True)["impact"].notnull().all()
     nearest = impact(operator=xda.operators.Nearest())
     assert_allclose(nearest["estimated_change"], nearest["actual_change"])
 

@@ -113,9 +113,9 @@ def test_what_cannot_be_honoured_is_refused_by_name(attrs, words):
         positions(grid(attrs))
 
 
-def test_an_origin_that_is_not_stated_comes_from_a_proj_string_or_is_warned_of():
+def test_an_origin_that_is_not_stated_comes_from_a_proj_string_or_is_refused():
     attrs = {key: value for key, value in LAEA.items() if key != LON}
     proj = {"proj4": "+proj=laea +lat_0=50 +lon_0=10 +datum=WGS84"}
     assert_allclose(positions(grid(attrs | proj)), positions(grid(LAEA)))
-    with pytest.warns(UserWarning, match=f"lacks '{LON}', so 0"):
+    with pytest.raises(ValueError, match=f"lacks '{LON}'"):
         positions(grid(attrs))

@@ -160,7 +160,8 @@ def test_staggered_variables_have_their_own_positions_and_masks(shapes, given):
     for name, inside in {"rho": [1, 1, 1, 0], "u": [1, 0, 1, 0], "v": [1, 1, 0, 0]}.items():
         expected = np.where(inside, linear(*position), np.nan)
         assert_allclose(read(ds, *position, variable=name), expected)
-    analysis = ds.da.letkf(at(*bent(3, 5), variable="rho"), localization="2000 km")
+    obs = at(*bent(3, 5), variable="rho")
+    analysis = ds.da.letkf(obs, localization="2000 km", update=["rho", "u", "v"])
     for name in ("rho", "u", "v"):
         assert_array_equal((analysis[name] != ds[name]).all("member"), roms(shapes)[f"mask_{name}"])
 

@@ -154,7 +154,7 @@ def test_what_cannot_apply_says_so():
     obs = xda.make_observations(variable="u", value=2.0, error_std=1, x=3, y=3)
     with pytest.raises(ValueError, match=r"goes round land.*Use letkf"):
         xda.enkf(sea(X == 20), obs, localization=Localization(5, barriers=True))
-    with pytest.warns(UserWarning, match="barriers=True changes nothing"):
+    with pytest.raises(ValueError, match="barriers=True needs land"):
         xda.letkf(sea(X < 0), obs, localization=Localization(5, barriers=True))
     with pytest.raises(ValueError, match="no horizontal taper"):
         Localization(barriers=True)

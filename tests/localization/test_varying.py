@@ -33,12 +33,17 @@ def apart(a, b):
     return oracles.great_circle(a["lat"], a["lon"], b["lat"], b["lon"])
 
 
+LINEAR = xda.operators.Linear()  # the default would move temperatures to the stations' elevation
+
+
 def check(problem, name, localization, taper, **keywords):
     """Compare with the equations under ``taper(updated, observed)``, whole and in chunks."""
     problem.taper = taper
     expected = problem.expected(name, **keywords)
     for prior in (problem.prior, problem.prior.chunk(lat=4, lon=6)):
-        analysis = FILTERS[name](prior, problem.obs, localization=localization, seed=0)
+        analysis = FILTERS[name](
+            prior, problem.obs, localization=localization, seed=0, operator=LINEAR
+        )
         assert_close(flat(analysis), expected, problem.X)
     recorded = json.loads(analysis.attrs["xda_settings"])
     assert getattr(xda, name.split()[-1])(prior, problem.obs, **recorded).equals(analysis)
@@ -242,7 +247,7 @@ def test_mistakes_are_named():
     obs = obs.assign(elevation=xr.full_like(obs["value"], -9999).drop_attrs())
     with pytest.raises(ValueError, match=r"obs\['elevation'\] has no units"):
         prior.da.letkf(obs, localization=Localization(covariates={"orog": "1 km"}))
-    with pytest.warns(UserWarning, match="30 observations .* such as -9999"):
+    with pytest.raises(ValueError, match=r"30 observations .* such as -9999"):
         prior.da.letkf(obs, localization=Localization(covariates={"orog": "900 m"}))
 
 

@@ -129,8 +129,9 @@ def test_a_range_left_over_from_other_units_masks_nothing(tmp_path):
     assert "not by the valid range" in ensemble(**kelvin).da.describe()
     assert masked(ensemble([900.0, 1.0], valid_range=np.int16([-9, 9]))["v"]).notnull().all()
     path = stored(tmp_path / "a.nc", np.float32([1, 2, 3]), **kelvin)
-    with pytest.warns(UserWarning, match="'(v|row)' lies wholly outside its valid_range"):
-        assert_array_equal(xda.open_ensemble(path)["v"][0], [1, 2, 3])
+    opened = xda.open_ensemble(path)
+    assert_array_equal(opened["v"][0], [1, 2, 3])
+    assert "not by the file's valid range" in opened.da.describe()
 
 
 def test_a_range_is_applied_before_preprocess_and_by_each_members_own_file(tmp_path):

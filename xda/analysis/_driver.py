@@ -243,7 +243,8 @@ def _applied(
     learned = dict(prior.learned)
     for learn in update.learners:
         learned |= learn(output)
-    return Outcome(arrays, output.arrays[PRIOR], learned, observed, parts, after)
+    analysis = plan.layout.with_column_totals(arrays, output.arrays[PRIOR])
+    return Outcome(arrays, analysis, learned, observed, parts, after)
 
 
 def passes_screening(outcome: Outcome, values: np.ndarray) -> bool:

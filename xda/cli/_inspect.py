@@ -19,7 +19,7 @@ from xda.cli._summary import provenance, use_and_fit
 from xda.cli._terminal import CommandError, flag, in_flags, naming_flags, say
 from xda.diagnostics._describe import describe, with_units
 from xda.geometry._roles import member_dimension
-from xda.io.ensemble._member_files import engine_of
+from xda.io.ensemble._member_files import engine_of, groups_with_fields
 from xda.io.formats._registry import BuiltIn, find_reader
 from xda.io.formats._sources import Keywords
 from xda.observations._observations import Observations
@@ -58,8 +58,9 @@ def inspect(options: Namespace) -> None:
 
 
 def _may_be_gridded(path: Path) -> bool:
-    """Tell whether xarray can open a file that no extension's reader recognises."""
-    return isinstance(find_reader(path).read, BuiltIn) and bool(engine_of(path))
+    """Tell whether a file is one Dataset, which no extension's reader recognises."""
+    is_known = isinstance(find_reader(path).read, BuiltIn) and bool(engine_of(path))
+    return is_known and len(groups_with_fields(path)) < 2
 
 
 def _is_observations(ds: xr.Dataset) -> bool:
@@ -140,6 +141,8 @@ def _columns(obs: xr.Dataset) -> list[str]:
     lines += [f"  {with_units(n, obs[n].attrs.get('units'))}: {_span(obs[n])}" for n in positions]
     if others := [n for n in obs.data_vars if n not in ("value", "error_std", "variable", "units")]:
         lines.append(f"Other columns: {listed(others, 40)}")
+    if notes := str(obs.attrs.get("xda_notes", "")).splitlines():
+        lines += ["Notes:", *(f"  {in_flags(note, {})}" for note in notes)]
     return lines
 
 

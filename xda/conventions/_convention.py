@@ -6,7 +6,14 @@ from dataclasses import KW_ONLY, dataclass, field
 import xarray as xr
 
 from xda.conventions import _cf_terms as cf
-from xda.geometry._names import BOUNDS, LEFT_ALONE, MASKED_VALUE, MISSING_GRID, WHOLE_COLUMN
+from xda.geometry._names import (
+    BOUNDS,
+    COLUMN_OF,
+    LEFT_ALONE,
+    MASKED_VALUE,
+    MISSING_GRID,
+    WHOLE_COLUMN,
+)
 from xda.geometry._roles import member_dimension
 from xda.geometry._rules import partners_of, with_partners
 
@@ -57,6 +64,9 @@ class Convention:
     together : mapping
         For the pattern of a copy or a diagnostic, that of the variables which it comes from. If the
         Dataset has the first, all are partners, and an analysis changes all or none.
+    column_totals : mapping
+        For a variable that is a sum over levels, the name of what is summed. For a mean, that name,
+        a blank, and the name of the layers' thicknesses. Its increment is made from theirs.
     counts : str
         The pattern of counts, such as that of snow layers. Their partners are not analysed.
     thicknesses : str
@@ -96,6 +106,7 @@ class Convention:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
     analysed: str = ""
     together: Mapping[str, str] = field(default_factory=dict)
+    column_totals: Mapping[str, str] = field(default_factory=dict)
     counts: str = ""
     thicknesses: str = ""
     sea_mask: str = ""
@@ -115,6 +126,7 @@ def apply_tables(convention: Convention, ds: xr.Dataset) -> None:
     cf.set_attribute(ds, BOUNDS, convention.bounds)
     cf.set_attribute(ds, MASKED_VALUE, convention.masked_values)
     cf.set_attribute(ds, WHOLE_COLUMN, {convention.thicknesses: 1})
+    cf.set_attribute(ds, COLUMN_OF, convention.column_totals)
     cf.set_together(ds, convention.together)
     for name, count in cf.named(ds, convention.counts).items():
         ds.coords[name] = count

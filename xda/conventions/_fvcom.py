@@ -11,6 +11,9 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     for name, variable in cf.named(ds, "sigl(ay|ev)").items():
         terms = f"sigma: {name} eta: zeta depth: h"
         variable.attrs |= {"standard_name": "ocean_sigma_coordinate", "formula_terms": terms}
+    if {"u", "ua", "siglev"} <= set(ds.variables):
+        sigma = cf.fixed(ds, "siglev").transpose("siglev", ...)
+        ds.coords["xda_dz"] = ("siglay", *sigma.dims[1:]), (sigma[:-1] - sigma[1:]).data
     for name, variable in cf.named(ds, "wet_(nodes|cells)").items():
         cf.add_mask(ds, name, variable.to_base_variable() > 0)
     # The variable "time" has single precision, and may be wrong by minutes.
@@ -44,6 +47,7 @@ FVCOM = Convention(
     bounds={"salinity|k[mhq]": cf.NOT_NEGATIVE, "q2l?": cf.TURBULENCE},
     analysed="zeta|[uv]a?|temp|salinity",
     together={"ua": "u", "va": "v", "et": "zeta"},
+    column_totals={"ua": "u xda_dz", "va": "v xda_dz"},
     levels="siglay: siglay siglev: siglev",
     needs={"nv": "FVCOM's triangles need a file that has the variable nv, as grid=."},
 )

@@ -147,5 +147,6 @@ MOM6 = Convention(
     sea_mask="wet",
     masked_values={"Temp|Salt|sfc|ave_ssh": 0},
     together={"sfc|p_bot|ave_ssh": "h", "ubtav": "u", "vbtav": "v"},
+    column_totals={"sfc": "h", "ubtav": "u h", "vbtav": "v h"},
     needs={"wet": "MOM6's masks, depths and positions need grid='ocean_geometry.nc'."},
 )

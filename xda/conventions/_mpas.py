@@ -136,6 +136,10 @@ MPAS = Convention(
         "velocity(Zonal|Meridional)|normalBarotropicVelocity": "normalVelocity",
         "ssh": "layerThickness",
     },
+    column_totals={
+        "ssh": "layerThickness",
+        "normalBarotropicVelocity": "normalVelocity layerThickness",
+    },
     counts="isnowxy",
     land_mask="landmask xland",
     on_land="tslb|smois|sh2o",

@@ -46,6 +46,8 @@ def _describe(ds: xr.Dataset) -> xr.Dataset:
     surface = _set_time_levels(ds)
     _set_formula(ds, "s_rho", "r", surface)
     _set_formula(ds, "s_w", "w", surface)
+    if {"u", "ubar", "h", "hc", "Cs_w", "s_w"} <= set(ds.variables):
+        _add_thicknesses(ds)
     is_placed = cf.has_name(ds, f"(lat|x){_POINTS}")
     if not is_placed or ("s_rho" in ds.sizes and "h" not in ds.variables):
         ds.attrs[MISSING_GRID] = (
@@ -86,6 +88,20 @@ def _set_formula(ds: xr.Dataset, dim: str, suffix: str, surface: str) -> None:
         terms = f"s: {levels} C: {stretching} eta: {surface} depth: h depth_c: hc"
         if transform := _transform(ds):
             attrs |= {"standard_name": f"ocean_s_coordinate_g{transform}", "formula_terms": terms}
+
+
+def _add_thicknesses(ds: xr.Dataset) -> None:
+    """Add the thicknesses of the layers at rest. The surface stretches all of them alike."""
+    names = cf.first_of(ds, "sc_w") or "s_w", "Cs_w"
+    steps, stretches = (xr.Variable("s_rho", np.diff(cf.fixed(ds, n).values)) for n in names)
+    depth, critical = cf.fixed(ds, "h"), cf.fixed(ds, "hc")
+    is_first = _transform(ds) == 1 or str(ds["s_w"].attrs.get("standard_name")).endswith("g1")
+    if steps.size != ds.sizes.get("s_rho"):
+        return
+    if is_first:
+        ds.coords["xda_dz"] = steps * critical + stretches * (depth - critical)
+    else:
+        ds.coords["xda_dz"] = (steps * critical + stretches * depth) * depth / (critical + depth)
 
 
 def _transform(ds: xr.Dataset) -> int | None:
@@ -130,6 +146,7 @@ ROMS = Convention(
     },
     analysed="zeta|[uv]bar|(u|v|temp|salt)(_sur)?|u_eastward|v_northward",
     together={"ubar": "u", "vbar": "v", "u_eastward|v_northward": "[uv]"},
+    column_totals={"ubar": "u xda_dz", "vbar": "v xda_dz"},
     masked_values={"zeta|(temp|salt)(_sur)?": 0},
     # U point i lies between rho points i and i + 1, and V point j between rho points j and j + 1.
     faces="xi_rho: xi_psi (padding: both) xi_v: xi_psi (padding: both) xi_u: xi_psi "

@@ -1,6 +1,7 @@
 """What xda recognises in a Dataset, in words."""
 
 import html
+import re
 import textwrap
 from collections.abc import Callable, Hashable, Iterable
 from contextlib import suppress
@@ -14,6 +15,7 @@ from xda.analysis._analyse import as_dataset
 from xda.conventions._common import COMMON
 from xda.conventions._registry import conventions_of, discover
 from xda.geometry._axes import Axis
+from xda.geometry._column_totals import ColumnTotal
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography_name
@@ -22,6 +24,7 @@ from xda.geometry._layout import Field, field_of, without_constants
 from xda.geometry._masks import land_mask, thickness_name
 from xda.geometry._names import LEFT_ALONE, MISSING_GRID, OFFSET, WHOLE_COLUMN
 from xda.geometry._roles import member_dimension
+from xda.geometry._rotation import source_of_angles
 from xda.geometry._rules import AnalysisRules, holds_integers, partners_of
 from xda.geometry._vertical import Vertical
 from xda.quantities._decoding import is_declared_category, missing_value_rules
@@ -211,6 +214,13 @@ def _inferred(discovery: Discovery, field: Field) -> list[tuple[str, str]]:
         lines.append(("layers", f"empty where {thickness} is 2 mm or less"))
     if WHOLE_COLUMN in discovery.variables[field.name].attrs:
         lines.append(("layers", "their sum follows the surface, so not localized in the vertical"))
+    if total := ColumnTotal.of(discovery, field.name):
+        kind = "mean" if total.weights.ndim else "sum"
+        lines.append(("column", f"kept in step with the {kind} of {total.source} over its levels"))
+    if re.search(r"(^|_)[xy]_(wind|velocity)", field.quantity.standard_name or ""):
+        source = source_of_angles(discovery, field.grid)
+        how = f"turned to the east and the north by {source}" if source else "x points east"
+        lines.append(("direction", f"along an axis of the grid; {how}"))
     if field.quantity.period:
         lines.append(("quantity", "a direction, which goes round the circle"))
     elif field.quantity.is_difference:

@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from xda._arrays import Array, Arrays, Data, is_lazy
-from xda._messages import listed, warn
-from xda._settings import from_json
+from xda._messages import listed
+from xda._settings import from_json, switch
 from xda.analysis._analyse import as_dataset
 from xda.analysis._block import Block, Rows, flattened
 from xda.analysis._chunks import horizontal_chunks, in_columns
@@ -19,6 +19,7 @@ from xda.diagnostics._innovations import breaks_gain, inverse_errors, settings_o
 from xda.diagnostics._matching import Verification, Weights, aligned, in_units, pairs
 from xda.geometry._grid import Grid
 from xda.geometry._layout import Layout
+from xda.geometry._rules import analysed_variables
 from xda.localization._localization import Localization, as_localization, check_placed
 from xda.localization._neighbourhood import Neighbourhood
 from xda.localization._tapers import Taper
@@ -44,6 +45,7 @@ def forecast_impact(
     localization: Fixed = "analysis",
     operator: Operator = None,
     weights: Weights = "area",
+    approximate: bool = False,
 ) -> xr.Dataset:
     """Estimate how much each observation changed a forecast's error (Kalnay et al. 2012).
 
@@ -71,6 +73,9 @@ def forecast_impact(
         The analysis's, if that was a function or `operators.Weighted`, which are not recorded.
     weights : "area", DataArray, Dataset or None
         C, up to a factor. Zero outside a region gives the impact on that region.
+    approximate : bool
+        Whether to accept impacts that are biased, because the analysis ensemble does not give the
+        gain. That is so after relaxation, ``static=``, ``quadratic=`` or ``update=``.
 
     Returns
     -------
@@ -90,7 +95,8 @@ def forecast_impact(
     >>> forecast_impact(result, 2 * result.analysis, 2 * prior, truth)["impact"].values.round(6)
     array([[-8.]])
     """
-    network, used, Y, d = _in_observation_space(result, operator)
+    switch("approximate", approximate)
+    network, used, Y, d = _in_observation_space(result, operator, approximate)
     state = _same_members(as_dataset(forecast), network)
     layout = layout_of(state)
     names = list(dict.fromkeys([*network.names, *layout.fields]))
@@ -118,7 +124,7 @@ def forecast_impact(
 
 
 def _in_observation_space(
-    result: Result, operator: Operator
+    result: Result, operator: Operator, approximate: bool
 ) -> tuple[Network, np.ndarray, np.ndarray, np.ndarray]:
     """Return the network and, for the rows that were used, Y′ᵃ and d in the state's units."""
     if not isinstance(result, Result):
@@ -134,11 +140,15 @@ def _in_observation_space(
         )
     state, table = as_dataset(result.analysis, obs), table_of(obs)
     layout = layout_of(state)
-    partial = len(settings.get("update") or layout.fields) < len(layout.fields)
-    if reason := breaks_gain(result) or (partial and "update="):
-        warn(
-            f"With {reason} the analysis ensemble does not give the gain, so the impacts are "
-            "biased. Compare estimated_change with actual_change."
+    update = settings.get("update")
+    usual = {name for name, f in layout.fields.items() if not f.rules.left_alone}
+    chosen = [update] if isinstance(update, str) else update
+    is_partial = bool(update) and not usual <= set(analysed_variables(layout, chosen))
+    if not approximate and (reason := breaks_gain(result) or (is_partial and "update=")):
+        raise ValueError(
+            f"With {reason} the analysis ensemble does not give the gain, so the impacts would be "
+            "biased. To accept that, pass approximate=True, and compare estimated_change with "
+            "actual_change."
         )
     operator = from_json(settings.get("operator") if operator is None else operator, "operator")
     several = len({t for f in layout.fields.values() if f.time for t in f.time.values}) > 1

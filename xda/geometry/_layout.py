@@ -13,6 +13,7 @@ from xda._messages import listed, suggestion
 from xda.geometry._axes import Axis, Coordinate
 from xda.geometry._bounds import Periods, with_bounds
 from xda.geometry._cells import read_cells
+from xda.geometry._column_totals import ColumnTotal
 from xda.geometry._discover import Discovery
 from xda.geometry._grid import Grid
 from xda.geometry._ground import orography
@@ -126,6 +127,7 @@ class Layout:
     angles: tuple[StoredAngle, ...] = ()
     #: Which grid file the state lacks, as a sentence and a space that can open an error; or blank.
     missing_grid: str = ""
+    totals: dict[Hashable, ColumnTotal] = field(default_factory=dict)
 
     def field(self, name: Hashable, keyword: str) -> Field:
         """Look up a variable that the user named."""
@@ -174,6 +176,20 @@ class Layout:
         return arrays | {
             name: unwrapped(arrays[name], period) for name, period in self.directions.items()
         }
+
+    def with_column_totals(self, prior: Arrays, analysis: Arrays) -> Arrays:
+        """Make the sums and means over columns agree with the levels of an analysis."""
+
+        def pair(name: Hashable) -> tuple[xr.Variable, xr.Variable]:
+            dims = [self.member, *self.fields[name].sizes]
+            return xr.Variable(dims, prior[name]), xr.Variable(dims, analysis[name])
+
+        made = {
+            name: total.analysed(pair(name), pair(total.source), self.member).data
+            for name, total in self.totals.items()
+            if name in analysis and total.source in analysis
+        }
+        return {**analysis, **made}
 
     @cached_property
     def directions(self) -> dict[Hashable, float]:
@@ -252,6 +268,7 @@ def read_layout(ds: xr.Dataset, *, ensemble: bool, is_of_model: bool = False) ->
         frozenset(raised),
         stored_angles(discovery),
         f"{ds.attrs[MISSING_GRID]} " if MISSING_GRID in ds.attrs else "",
+        {name: total for name in names if (total := ColumnTotal.of(discovery, name))},
     )
 
 

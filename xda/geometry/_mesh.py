@@ -48,7 +48,7 @@ class Mesh(Grid):
         self._values[:, ~(np.abs(self._values) < limits).all(axis=0)] = np.nan
 
     def __getstate__(self) -> dict[str, object]:
-        cached = ("_nodes", "_boxes", "_placed_cells")
+        cached = ("nodes", "_boxes", "_placed_cells")
         return {key: value for key, value in vars(self).items() if key not in cached}
 
     @abstractmethod
@@ -62,7 +62,7 @@ class Mesh(Grid):
     @cached_property
     def _placed_cells(self) -> np.ndarray:
         cells = self._cells().astype(np.int32)
-        return np.asarray(cells[np.isfinite(self._nodes.xyz[:, 0])[cells].all(axis=1)])
+        return np.asarray(cells[np.isfinite(self.nodes.xyz[:, 0])[cells].all(axis=1)])
 
     def position(self, index: np.ndarray) -> list[np.ndarray]:
         """Return the position of some of the grid's points."""
@@ -75,20 +75,21 @@ class Mesh(Grid):
         return NodePositions(np.column_stack([chart, 0 * chart.sum(axis=1)]), chart)
 
     @cached_property
-    def _nodes(self) -> NodePositions:
+    def nodes(self) -> NodePositions:
+        """The points, in space and in the grid's own coordinates."""
         return self._places(self._values)
 
     def _slack(self) -> tuple[float, float]:
         """Return the round-off of positions, in the chart and in space."""
-        slack = 2 * self._precision * float(np.nanmax(np.abs(self._nodes.chart), initial=0))
+        slack = 2 * self._precision * float(np.nanmax(np.abs(self.nodes.chart), initial=0))
         return slack, 2 * slack * (np.radians(EARTH_RADIUS) if self.space.geographic else 1)
 
     @cached_property
     def _boxes(self) -> Boxes:
-        xyz, cells = self._nodes.xyz, self.cells()
+        xyz, cells = self.nodes.xyz, self.cells()
         cells = cells[compact_order((xyz[cells[:, 0]] + xyz[cells[:, 2]]) / 2)]
         radius = EARTH_RADIUS if self.space.geographic else 0.0
-        return bound(cells, self._nodes, radius, self._slack()[1])
+        return bound(cells, self.nodes, radius, self._slack()[1])
 
     def locate(self, position: Sequence[np.ndarray]) -> Interpolation:
         """Interpolate between the corners of the cell around each position."""
@@ -103,7 +104,7 @@ class Mesh(Grid):
         for tangent, allowed in [(False, 0.0), (False, slack), (True, slack)][: 2 + wraps]:
             some = NodePositions(targets.xyz[left], targets.chart[left])
             found = Interpolation(
-                *containing(self._boxes, self._nodes, some, wraps, tangent, allowed)
+                *containing(self._boxes, self.nodes, some, wraps, tangent, allowed)
             )
             slots.index[left], slots.weight[left] = found
             left = left[~found.inside]
@@ -121,7 +122,7 @@ class Curvilinear(Mesh):
             self._values = without_placeholders(self._values.reshape(2, *self.shape)).reshape(2, -1)
 
     def _cells(self) -> np.ndarray:
-        return quadrilaterals(self._nodes.xyz.reshape(*self.shape, 3))
+        return quadrilaterals(self.nodes.xyz.reshape(*self.shape, 3))
 
 
 class Unstructured(Mesh):
@@ -151,15 +152,15 @@ class Unstructured(Mesh):
             return _polygon_areas(self._outline.points(closed.ravel()).reshape(*closed.shape, 3))
         cells = self.cells()
         is_own = cells != np.roll(cells, 1, axis=1)
-        shares = _polygon_areas(self._nodes.xyz[cells]) / is_own.sum(axis=1)
+        shares = _polygon_areas(self.nodes.xyz[cells]) / is_own.sum(axis=1)
         return np.bincount(cells.ravel(), (shares[:, None] * is_own).ravel(), self.size)
 
     def _cells(self) -> np.ndarray:
-        xyz, geographic = self._nodes.xyz, self.space.geographic
+        xyz, geographic = self.nodes.xyz, self.space.geographic
         if self._faces is not None:
             faces = self._faces
             if self._outline:
-                faces = around_nodes(faces, self._outline._nodes.xyz, xyz, geographic)
+                faces = around_nodes(faces, self._outline.nodes.xyz, xyz, geographic)
             # Selecting or sorting points leaves their numbers in the connectivity as they were.
             if are_local(cells := split_faces(faces), xyz):
                 return cells
@@ -172,9 +173,9 @@ class Unstructured(Mesh):
             slots.weight[~self._outline.locate(position).inside] = 0
         xyz = self._places(position).xyz
         left = np.flatnonzero(~slots.inside & np.isfinite(xyz[:, 0]))
-        known = np.flatnonzero(np.isfinite(self._nodes.xyz[:, 0]))
+        known = np.flatnonzero(np.isfinite(self.nodes.xyz[:, 0]))
         if len(left) and len(known):
-            point, near = _coinciding(self._nodes.xyz[known], xyz[left], self._slack()[1])
+            point, near = _coinciding(self.nodes.xyz[known], xyz[left], self._slack()[1])
             slots.index[left, 0], slots.weight[left, 0] = known[point], near
         return slots
 

@@ -26,6 +26,8 @@ LEFT_ALONE = "xda_left_alone"
 BOUNDS = "xda_bounds"
 #: The attribute that lists the variables in which a model stores the same quantity again.
 GOES_WITH = "xda_goes_with"
+#: The attribute of a sum over levels, which names what is summed; of a mean, the thicknesses too.
+COLUMN_OF = "xda_column_of"
 #: The attribute with the number that a model stores in the cells that its mask excludes.
 MASKED_VALUE = "xda_masked_value"
 #: The attribute of layers whose sum follows the surface, and which so have no vertical position.

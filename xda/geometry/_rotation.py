@@ -79,6 +79,16 @@ def axis_angles(
     return AxisAngles(x, None, f"the angle {angle.name}")
 
 
+def source_of_angles(discovery: Discovery, grid: Grid) -> str | None:
+    """Say in words what `axis_angles` goes by; None if x points east."""
+    stored = [n for n, v in discovery.variables.items() if v.attrs.get("standard_name") == _ANGLE]
+    if stored and not grid.is_skewed:
+        return f"the angle {str(stored[0]).replace('xda_angle_', 'from ')}"
+    if isinstance(grid, Projected):
+        return "the grid mapping"
+    return None if isinstance(grid, Rectilinear) else "the positions of the grid's points"
+
+
 def _position(grid: Grid, columns: ObservedValues) -> list[np.ndarray] | None:
     given = [values for values in grid.observed(columns) if values is not None]
     if grid.space is None or len(given) != 2:

@@ -12,8 +12,7 @@ from numpy.typing import NDArray
 from xarray.backends.netCDF4_ import NETCDF4_PYTHON_LOCK
 from xarray.core import indexing  # as xarray's guide to writing a backend prescribes
 
-from xda._messages import warn
-from xda.quantities._decoding import RANGES, contradicts_range, has_range, without_range
+from xda.quantities._decoding import RANGES, UNUSED, contradicts_range, has_range, without_range
 
 #: The netCDF library is not thread-safe, so xda must hold the very lock that xarray's readers do.
 #: xarray has no public name for that lock.
@@ -119,8 +118,8 @@ def check_reads(
             variable.attrs = {k: v for k, v in variable.attrs.items() if k not in RANGES}
 
 
-def valid_ranges(ds: xr.Dataset, path: Path, names: list[Hashable]) -> set[Hashable]:
-    """Name the variables whose valid range is to be applied, and remove those that cannot hold."""
+def valid_ranges(ds: xr.Dataset, names: list[Hashable]) -> set[Hashable]:
+    """Name the variables whose valid range is to be applied, and rename those that cannot hold."""
     ranged = set()
     for name in names:
         variable = ds.variables[name]
@@ -129,12 +128,8 @@ def valid_ranges(ds: xr.Dataset, path: Path, names: list[Hashable]) -> set[Hasha
         if not contradicts_range(variable[(0,) * max(variable.ndim - 2, 0)].compute()):
             ranged.add(name)
             continue
-        stated = {key: variable.attrs.pop(key) for key in RANGES if key in variable.attrs}
-        warn(
-            f"{path}: the first field of {name!r} lies wholly outside its "
-            f"{' and '.join(stated)}, which is therefore not applied. If the units were converted, "
-            "correct or remove the attribute."
-        )
+        for key in variable.attrs.keys() & set(RANGES):
+            variable.attrs[UNUSED + key] = variable.attrs.pop(key)
     return ranged
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from xda._messages import listed, suggestion, warn
+from xda._messages import listed, suggestion
 from xda.conventions._registry import described
 from xda.geometry._ground import orography_name
 from xda.geometry._layout import Layout
@@ -160,11 +160,11 @@ def _by_place(
 def _round_land(weighting: Weighting, network: Network, places: Places) -> Weighting:
     """Let horizontal distances run through the state's water."""
     if (water := water_of(network.state, network.layout)) is None:
-        warn(
-            "barriers=True changes nothing, because no point of the grid is masked in all the "
-            "variables that have a mask. Make land NaN, or name a mask with ds.da.identify(mask=)."
+        raise ValueError(
+            "barriers=True needs land, and no point of the grid is masked in all the variables "
+            "that have a mask. Make land NaN, name a mask with ds.da.identify(mask=), or leave "
+            "barriers= out."
         )
-        return weighting
     by_type = weighting.by_type.get("horizontal")
     reaches = (
         [taper.greatest_distance for taper in by_type.tapers] if by_type else [weighting.reach]
@@ -242,10 +242,10 @@ def _with_own_values(
     low, high = np.nanmin(found.values[count:]) - reach, np.nanmax(found.values[count:]) + reach
     beyond = ((given <= low) | (given >= high)) & (network.flags == Flag.USED)
     if beyond.any():
-        warn(
+        raise ValueError(
             f"{beyond.sum()} observations have values of {column!r}, such as {given[beyond][0]:g}, "
-            "so far from any in the state that covariates= gives them no weight. If that stands "
-            "for a missing value, make it NaN, and the field's own value is used."
+            "so far from any in the state that covariates= would give them no weight. Make those "
+            "values NaN, so that the field's own are used, or give a greater length in covariates=."
         )
     # Without a position an observation is linked to all places alike, whatever its own value.
     np.copyto(found.values[:count], given, where=np.isfinite(given + found.values[:count]))

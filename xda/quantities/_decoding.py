@@ -26,6 +26,8 @@ _MOST_DESCRIBED = 10**7  # values
 FILL_MAGNITUDE = FILL
 FILLS = ("_FillValue", "missing_value")
 PACKING = ("scale_factor", "add_offset", "_Unsigned")
+#: What is put before the name of a valid range that is not applied, since no value lies in it.
+UNUSED = "xda_unused_"
 RANGES = ("valid_range", "valid_min", "valid_max")
 
 _FLAGS = ("flag_values", "flag_masks", "flag_meanings")
@@ -287,6 +289,8 @@ def missing_value_rules(variable: xr.Variable) -> list[str]:
             rules.append(f"outside the valid range, {low:.6g} to {high:.6g}")
         else:
             rules.append(f"not by the valid range, {low:.6g} to {high:.6g}, which no value is in")
+    if any(UNUSED + key in variable.attrs for key in RANGES):
+        rules.append("not by the file's valid range, which no value of the first field is in")
     if not is_lazy and (count := int((~_is_plausible(variable)).sum())):
         rules.append(f"{count} values of 1e30 or more in size, taken for fill values")
     return rules

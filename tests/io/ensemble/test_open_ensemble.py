@@ -107,14 +107,14 @@ def test_slabs_follow_the_tiles_of_the_file(tmp_path):
 )
 def test_slicing_reads_no_more_than_it_returns(three, monkeypatch, where):
     members, paths = three
-    sizes, read = [], Stack._read
+    sizes, read = [], Stack.__getitem__
 
     def counted(*args):
         values = read(*args)
         sizes.append(values.size)
         return values
 
-    monkeypatch.setattr(Stack, "_read", counted)
+    monkeypatch.setattr(Stack, "__getitem__", counted)
     part = open_ensemble(paths, chunks={"lat": 4}).t.isel(where)
     assert not sizes
     np.testing.assert_array_equal(part, xr.concat([m.t for m in members], "member").isel(where))

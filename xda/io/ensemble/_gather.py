@@ -20,7 +20,14 @@ from xda.io.ensemble._assemble import (
     of_file,
     shared_name,
 )
-from xda.io.ensemble._member_files import data_in, engine_of, entries_of, expand, open_file
+from xda.io.ensemble._member_files import (
+    data_in,
+    engine_of,
+    entries_of,
+    expand,
+    groups_with_fields,
+    open_file,
+)
 from xda.io.ensemble._members import short_names
 from xda.io.write._datasets import PathLike
 from xda.io.write._staging import undo_interrupted
@@ -77,6 +84,8 @@ def gather(
     found: Sequence[MemberFiles], kwargs: Attributes, opened: ExitStack, *, apart: bool = False
 ) -> list[tuple[str, Assembled]]:
     """Open each member lazily, and name it after its file or folder. A file may hold several."""
+    if "group" not in kwargs:
+        kwargs = {**kwargs, **_only_group(found[0].files[0])}
     contents = {file: _open(file, kwargs, opened, apart) for files, _ in found for file in files}
     groups = _grouped(found, contents)
     _check_each_once(groups)
@@ -90,6 +99,16 @@ def gather(
     if len(set(places)) < len(places):  # members of several files in one folder
         places = [member.pieces[0].path for member in members]
     return list(zip(short_names(places), members, strict=True))
+
+
+def _only_group(file: Path) -> dict[str, str]:
+    """Return the keyword that opens the one netCDF group with fields, unless that is the root."""
+    if len(groups := groups_with_fields(file)) > 1:
+        raise ValueError(
+            f"paths: {str(file)!r} has fields in the groups {listed(groups)}. Choose one, as in "
+            f"group={groups[0]!r}."
+        )
+    return {"group": groups[0]} if any(groups) else {}
 
 
 def _grouped(

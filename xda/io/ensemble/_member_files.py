@@ -4,7 +4,7 @@ import glob
 import mmap
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -13,6 +13,7 @@ import xarray as xr
 
 from xda._arrays import Attributes
 from xda._messages import listed
+from xda.geometry._names import role_of
 from xda.io._lazy_reading import NETCDF_LOCK, Stamp, check_reads, damaged, reading, valid_ranges
 from xda.io._netcdf3 import RECORD_COUNT, check_length
 from xda.io.ensemble._absent import check_folders, check_siblings, form_of
@@ -146,10 +147,50 @@ def open_apart(stamp: Stamp, mode: str = "r") -> "netCDF4.Dataset":
     return _open_netcdf(stamp)
 
 
+def netcdf_groups(group: "netCDF4.Dataset") -> Iterator["netCDF4.Dataset"]:
+    """Yield a group, and then all that lie within it."""
+    yield group
+    for child in group.groups.values():
+        yield from netcdf_groups(child)
+
+
+def groups_with_fields(path: Path) -> list[str]:
+    """Name the netCDF groups that hold fields. If the root has any, it alone is named, as ""."""
+    if engine_of(path) != "netcdf4" or not path.stat().st_size:
+        return []
+    with NETCDF_LOCK, reading(path), open_apart(Stamp.of(path)) as file:
+        found = [
+            group.path.strip("/")
+            for group in netcdf_groups(file)
+            if any(
+                variable.ndim and role_of(name, variable.__dict__)[0] is None
+                for name, variable in group.variables.items()
+                if name not in variable.dimensions and not name.endswith(("_bnds", "_bounds"))
+            )
+        ]
+    return [""] if "" in found else found
+
+
 class _NetCDFStore(xr.backends.NetCDF4DataStore):
     """A netCDF file whose unsigned bytes and fill values are declared as xarray needs them."""
 
     __slots__ = ()
+
+    def get_variables(self) -> dict[str, xr.Variable]:
+        """Return the group's variables, and the coordinates that it inherits from those above."""
+        own = self.ds.variables
+        dims, group = {dim for v in own.values() for dim in v.dimensions}, self.ds
+        # xarray cannot hold a scalar that is named like a dimension.
+        found = {
+            n: self.open_store_variable(n, v) for n, v in own.items() if v.ndim or n not in dims
+        }
+        while (group := group.parent) is not None:
+            for name, variable in group.variables.items():
+                is_coordinate = name in dims or role_of(name, variable.__dict__)[0]
+                if is_coordinate and name not in own and set(variable.dimensions) <= dims:
+                    store = _NetCDFStore(self._manager, group.path, "r")
+                    found.setdefault(name, store.open_store_variable(name, variable))
+        return found
 
     def open_store_variable(self, name: str, var: object) -> xr.Variable:
         """Return a variable as it is stored, with its attributes spelled out."""
@@ -176,7 +217,7 @@ def open_file(path: Path, kwargs: Attributes, *, apart: bool = False) -> list[xr
         fields = [name for name in ds.data_vars if name not in fixed]
         check = stamp.check_open_file if engine == "netcdf4" else stamp.check
         with reading(path):
-            ranged = valid_ranges(ds, path, fields)
+            ranged = valid_ranges(ds, fields)
         check_reads(ds, path, check, ranged)
     return datasets
 

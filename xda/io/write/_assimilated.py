@@ -21,7 +21,7 @@ import numpy as np
 from xda._arrays import Attributes
 from xda.io._lazy_reading import NETCDF_LOCK, Stamp
 from xda.io._remote import is_url
-from xda.io.ensemble._member_files import engine_of, open_apart
+from xda.io.ensemble._member_files import engine_of, netcdf_groups, open_apart
 from xda.io.write._native import open_native
 from xda.io.write._staging import writing_to
 
@@ -113,14 +113,13 @@ def _opened(
     yield dict(group.attrs), arrays()
 
 
-def _variables(group: "netCDF4.Dataset") -> Iterator[_Stored]:
-    group.set_auto_maskandscale(False)
-    group.set_auto_chartostring(False)
-    for name, variable in sorted(group.variables.items()):
-        if isinstance(variable.datatype, np.dtype):
-            yield name, variable.shape, variable.__getitem__
-    for _, child in sorted(group.groups.items()):
-        yield from _variables(child)
+def _variables(file: "netCDF4.Dataset") -> Iterator[_Stored]:
+    file.set_auto_maskandscale(False)
+    file.set_auto_chartostring(False)
+    for group in sorted(netcdf_groups(file), key=lambda group: group.path.split("/")):
+        for name, variable in sorted(group.variables.items()):
+            if isinstance(variable.datatype, np.dtype):
+                yield name, variable.shape, variable.__getitem__
 
 
 def _digest(path: str, options: Attributes | None = None) -> str:

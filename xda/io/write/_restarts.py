@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
@@ -23,7 +22,7 @@ from xda.geometry._time import holds_dates
 from xda.io._lazy_reading import NETCDF_LOCK, Stamp, reading
 from xda.io._netcdf3 import RECORD_COUNT, check_length
 from xda.io.ensemble._gather import Paths, find_members, gather
-from xda.io.ensemble._member_files import engine_of, open_apart
+from xda.io.ensemble._member_files import engine_of, netcdf_groups, open_apart
 from xda.io.ensemble._stack import outer
 from xda.io.write._assimilated import records_for
 from xda.io.write._batches import Chunk, Drafts, write_tasks
@@ -31,9 +30,6 @@ from xda.io.write._datasets import PLACEHOLDER, PathLike, as_file, checked_path,
 from xda.io.write._native import NativeFile, open_native, with_changes
 from xda.io.write._placement import Destination, Restart, place, writable
 from xda.io.write._staging import Transaction, writing_to
-
-if TYPE_CHECKING:
-    import netCDF4
 
 #: The position of a file among the restarts, and the variable that has changed in it.
 Change = tuple[int, Hashable]
@@ -205,15 +201,8 @@ class RestartJob:
 
 def _group_with(path: Path, names: Sequence[str]) -> str:
     """Find the group that holds some variables. It is the root, "", if that has any of them."""
-
-    def search(group: "netCDF4.Dataset") -> Iterator[str]:
-        if not group.variables.keys().isdisjoint(names):
-            yield group.path.strip("/")
-        for child in group.groups.values():
-            yield from search(child)
-
     with NETCDF_LOCK, open_apart(Stamp.of(path)) as file:
-        groups = list(search(file))
+        groups = [g.path.strip("/") for g in netcdf_groups(file) if g.variables.keys() & set(names)]
     if len(groups) > 1 and "" not in groups:
         raise ValueError(
             f"sources: {str(path)!r} has the analysis's variables in the groups "
