@@ -217,6 +217,9 @@ def test_grib_winds_along_a_projection_are_turned(tmp_path, is_relative):
     angle = np.radians(10 - place["longitude"]) * is_relative
     assert_allclose(ds.da.predict(obs)[:, 0], [8 * np.cos(angle), 8 * np.sin(angle)], atol=0.01)
     assert ("turned to the east" in ds.da.describe()) == bool(is_relative)
+    with xr.open_dataset(tmp_path / "a.grib2", indexpath="", decode_timedelta=True) as plain:
+        with pytest.raises(ValueError, match="GRIB_uvRelativeToGrid"):
+            plain.da.predict(obs)
 
 
 def test_the_winds_of_one_fv3_tile_are_projections_on_skewed_axes():
@@ -251,7 +254,7 @@ def test_nominal_axes_serve_only_south_of_the_tripolar_cap():
     )
     obs = observed(ds, "temp", 0.5, latitude=20, longitude=0)
     assert moved(ds, ds.da.letkf(obs, localization="900 km")) == {"temp"}
-    for latitude in (60, 75):
+    for latitude in (64, 75):
         with pytest.raises(ValueError, match="grid="):
             ds.da.letkf(
                 obs.assign_coords(latitude=obs.latitude * 0 + latitude), localization="900 km"
@@ -283,6 +286,36 @@ def test_mitgcm_keeps_its_time_and_its_grid_is_no_state(tmp_path, capsys):
     assert [s for s in capsys.readouterr().out.splitlines() if "State" in s] == [
         "State: Temp [degC]"
     ]
+
+
+def test_dates_go_before_an_axis_that_counts_records():
+    dates = np.array(["2015-01-16", "2015-02-16"], "M8[s]")
+    ds = xr.Dataset(
+        {"u": (("member", "record", "x"), noise(9, 2, 1))},
+        {
+            "record": ("record", [0.0, 1.0], {"axis": "T"}),
+            "centre": ("record", dates, {"standard_name": "time"}),
+        },
+    )
+    obs = xda.make_observations(variable="u", value=0.0, error_std=1, x=0, time=dates[1])
+    assert_array_equal(ds.da.predict(obs)[0], ds["u"][:, 1, 0])
+
+
+def test_positions_that_were_never_written_give_way_to_the_grid_mapping():
+    pole = {"grid_north_pole_latitude": 90.0, "grid_north_pole_longitude": 180.0}
+    ds = xr.Dataset(
+        {"u": (("member", "rlat", "rlon"), noise(9, 1, 1) + I, {"grid_mapping": "pole"})},
+        {"rlat": 50 + J[:, 0], "rlon": I[0], "lat": (("rlat", "rlon"), 50 + J)}
+        | {"lon": (("rlat", "rlon"), 0 * I + 9.96921e36)}
+        | {"pole": ((), 0, {"grid_mapping_name": "rotated_latitude_longitude"} | pole)},
+    )
+    obs = xda.make_observations(variable="u", value=0.0, error_std=1, **HERE)
+    assert_allclose(ds.da.predict(obs)[0], noise(9) + 3)
+
+
+def test_a_map_that_is_named_like_its_dimension_is_no_axis():
+    ds = xr.Dataset({"e1t": (("y", "x"), I), "gphit": (("y", "x"), J), "glamt": (("y", "x"), I)})
+    assert "problem" not in ds.assign_coords(x=(("y", "x"), I)).da.describe()
 
 
 # Files

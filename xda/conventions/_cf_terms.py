@@ -12,6 +12,7 @@ from xda.geometry._names import (
     BY_NAME,
     FROM_NAME,
     GOES_WITH,
+    MISSING_GRID,
     role_of,
     usual_role,
 )
@@ -146,6 +147,12 @@ def add_angle(ds: xr.Dataset, source: str, radians: xr.Variable) -> None:
     """Add the angle from the east to the grid's x axis, anticlockwise."""
     attrs = {"standard_name": "angle_of_rotation_from_east_to_x", "units": "radian"}
     ds.coords[f"xda_angle_{source}"] = xr.Variable(radians.dims, radians.data, attrs)
+
+
+def add_unknown_angle(ds: xr.Dataset, source: str, advice: str) -> None:
+    """Declare that vectors cannot be turned. An observation that needs that gets the advice."""
+    add_angle(ds, source, xr.Variable((), np.nan))
+    ds.variables[f"xda_angle_{source}"].attrs[MISSING_GRID] = advice
 
 
 def add_angle_from(ds: xr.Dataset, sine: str, cosine: str, sign: int = 1) -> None:

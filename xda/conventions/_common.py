@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from xda.conventions._cf_terms import has_name, matches
+from xda.conventions._cf_terms import add_unknown_angle, has_name, matches
 from xda.conventions._convention import Convention
 from xda.geometry._catalogue import is_constant, is_time_by_type
 from xda.geometry._roles import member_dimension
@@ -12,6 +12,7 @@ from xda.quantities._decoding import FILLS, numbers_in
 #: The variables that hold dates such as 2020-01-31_12:00:00, in WRF, FVCOM and MPAS.
 TEXT_TIMES = ("Times", "xtime")
 
+_ALONG_GRID = 8  # the bit of GRIB's flags of resolution and components, in both editions
 _PREFIX = "(geo|nav_|node_|face_|edge_|[xtuvc])"
 _SUFFIX = "(_?(rho|psi|[tuvwmc]|cell|edge|vertex))"
 
@@ -34,20 +35,36 @@ def _recognises(ds: xr.Dataset) -> bool:
     return has_name(ds, _NAMES) or not ds.attrs.keys().isdisjoint(FILLS) or bool(_grib_winds(ds))
 
 
+def _is_along_grid(variable: xr.Variable) -> bool | None:
+    """Tell whether GRIB gives a vector along the grid's axes; None if its flag was not read."""
+    if "GRIB_uvRelativeToGrid" in variable.attrs:
+        return bool(variable.attrs["GRIB_uvRelativeToGrid"])
+    flags = variable.attrs.get("GRIB_resolutionAndComponentFlags")
+    return None if flags is None else bool(flags & _ALONG_GRID)
+
+
 def _grib_winds(ds: xr.Dataset) -> list[tuple[xr.Variable, str]]:
-    """Find the winds that GRIB gives along the axes of a projection, each with its axis."""
+    """Find the winds that GRIB may give along the axes of a projection, each with its axis."""
     return [
         (variable, "x" if "u" in name else "y")
         for variable in ds.data_vars.variables.values()
-        if variable.attrs.get("GRIB_uvRelativeToGrid") == 1
-        and not matches("(regular|reduced)_(ll|gg)", variable.attrs.get("GRIB_gridType"))
+        if "GRIB_gridType" in variable.attrs
+        and not matches("(regular|reduced)_(ll|gg)|mercator", variable.attrs["GRIB_gridType"])
         and matches(r"\d*[uv]\d*", name := str(variable.attrs.get("GRIB_shortName")))
+        and _is_along_grid(variable) is not False
     ]
 
 
 def _describe(ds: xr.Dataset) -> xr.Dataset:
     for variable, axis in _grib_winds(ds):
         variable.attrs["standard_name"] = f"{axis}_wind"  # cfgrib calls them eastward and northward
+        if _is_along_grid(variable) is None:
+            add_unknown_angle(
+                ds,
+                "GRIB",
+                "It is not known whether these GRIB winds follow the grid's axes. Open the file "
+                "with xda.open_ensemble, or set their attribute GRIB_uvRelativeToGrid to 1 or 0.",
+            )
         if "x" in ds.sizes and "x" not in ds.variables:
             step = -1 if variable.attrs.get("GRIB_iScansNegatively") else 1
             attrs = {"axis": "X", "standard_name": "x_grid_index"}

@@ -5,7 +5,6 @@ import xarray as xr
 
 from xda.conventions import _cf_terms as cf
 from xda.conventions._convention import Convention
-from xda.geometry._names import MISSING_GRID
 from xda.quantities._units import units_of
 
 #: For the nodes and the triangles, the variable that counts a column's interfaces.
@@ -54,10 +53,11 @@ def _set_velocities(ds: xr.Dataset) -> None:
     if not is_rotated or not cf.first_of(ds, " ".join(names)):
         return
     if not ds.attrs.keys() >= set(_EULER):
-        cf.add_angle(ds, "Euler", xr.Variable((), np.nan))
-        ds.variables["xda_angle_Euler"].attrs[MISSING_GRID] = (
+        cf.add_unknown_angle(
+            ds,
+            "Euler",
             "FESOM2's velocities are in a rotated frame, which the files do not give. State the "
-            "angles of your namelist, as in ds.attrs.update(alphaEuler=50, betaEuler=15)."
+            "angles of your namelist, as in ds.attrs.update(alphaEuler=50, betaEuler=15).",
         )
         return
     alpha, beta = (float(ds.attrs[key]) for key in _EULER)

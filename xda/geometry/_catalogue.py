@@ -217,7 +217,10 @@ class Catalogue:
         return ranks
 
     def _precedence(self, role: str, label: Hashable, ndim: int, named: bool) -> tuple[int, ...]:
-        """Rank horizontal coordinates. Beside a 2-D latitude, a 1-D one is only nominal."""
+        """Rank coordinates of time and place. Beside a 2-D latitude, a 1-D one is only nominal."""
+        if role == "time":  # numbers without units may only count the records
+            variable = self.variables[label]
+            return (variable.dtype.kind not in "fiu" or bool(units_of(variable)),)
         if role not in HORIZONTAL:
             return ()
         declared = label in self.coordinates or "standard_name" in self.variables[label].attrs

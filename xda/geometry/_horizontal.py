@@ -24,6 +24,7 @@ from xda.geometry._names import (
     usual_role,
 )
 from xda.geometry._topology import centres, unstructured
+from xda.quantities._decoding import FILL_MAGNITUDE
 from xda.quantities._units import units_of
 
 _GEOGRAPHIC, _CARTESIAN = ("latitude", "longitude"), ("x", "y")
@@ -151,9 +152,8 @@ class Grids:
             grid.space = replace(grid.space, true_up_to=attrs[TRUE_UP_TO])
         grid.is_skewed = len(grid.dims) > 2 or SKEWED in attrs
         for dim in grid.dims:
-            if (axis := self._variables.get(dim)) is not None and role_of(dim, axis.attrs)[
-                0
-            ] == "x":
+            axis = self._variables.get(dim)
+            if axis is not None and axis.ndim == 1 and role_of(dim, axis.attrs)[0] == "x":
                 grid.x_axis = dim, bool(axis.values[-1] < axis.values[0])
         return grid
 
@@ -235,6 +235,10 @@ class Grids:
                 pair = {role: (n, self._reduced(n, v.compute())) for role, (n, v) in pair.items()}
                 # Idealized runs fill latitude and longitude with zeros, which are no positions.
                 blank = all(v.ndim == 0 and not np.nan_to_num(v.values) for _, v in pair.values())
+                # Nor are coordinates that were never written.
+                blank |= any(
+                    v.ndim == 0 and abs(v.values) >= FILL_MAGNITUDE for _, v in pair.values()
+                )
                 if blank and any(dim != self._catalogue.member for dim in dims):
                     pair = {}
             self._pairs[key] = pair

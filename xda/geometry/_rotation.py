@@ -83,6 +83,8 @@ def source_of_angles(discovery: Discovery, grid: Grid) -> str | None:
     """Say in words what `axis_angles` goes by; None if x points east."""
     stored = [n for n, v in discovery.variables.items() if v.attrs.get("standard_name") == _ANGLE]
     if stored and not grid.is_skewed:
+        if advice := discovery.variables[stored[0]].attrs.get(MISSING_GRID):
+            return f"an angle that is missing. {advice}"
         return f"the angle {str(stored[0]).replace('xda_angle_', 'from ')}"
     if isinstance(grid, Projected):
         return "the grid mapping"

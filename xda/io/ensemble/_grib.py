@@ -22,8 +22,10 @@ def open_grib(path: Path, options: Attributes) -> list[xr.Dataset]:
     options = dict(options)
     # By default cfgrib leaves an index beside the file, and skips variables that do not fit.
     backend = {"errors": "raise"} | options.pop("backend_kwargs", {})
-    own = ("filter_by_keys", "indexpath", *backend)
+    own = ("filter_by_keys", "indexpath", "read_keys", *backend)
     backend |= {key: options.pop(key) for key in own if key in options}
+    # On some projections, only these flags say whether winds are given along the grid's axes.
+    backend["read_keys"] = [*backend.get("read_keys", ()), "resolutionAndComponentFlags"]
     with tempfile.TemporaryDirectory() as folder:
         backend.setdefault("indexpath", str(Path(folder, "{short_hash}.idx")))
         keys = backend.pop("filter_by_keys", {})

@@ -246,6 +246,10 @@ def _open(stamp: Stamp, engine: str | None, options: Attributes, apart: bool) ->
     opener = open_apart if apart else _open_netcdf
     manager = xr.backends.CachingFileManager(opener, stamp, mode="r", lock=NETCDF_LOCK)  # type: ignore[type-var]
     options = dict(options)
-    ds = xr.open_dataset(_NetCDFStore(manager, options.pop("group", None), "r"), **options)
+    store = _NetCDFStore(manager, options.pop("group", None), "r")
+    ds = xr.open_dataset(store, **options)
+    if inherited := [name for name in ds.data_vars if name not in store.ds.variables]:
+        ds = ds.set_coords(inherited)
+        ds.set_close(store.close)
     ds.encoding["source"] = str(path)
     return [ds]

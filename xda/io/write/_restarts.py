@@ -200,15 +200,18 @@ class RestartJob:
 
 
 def _group_with(path: Path, names: Sequence[str]) -> str:
-    """Find the group that holds some variables. It is the root, "", if that has any of them."""
+    """Find the group that holds most of some variables. In a tie it is the root, ""."""
     with NETCDF_LOCK, open_apart(Stamp.of(path)) as file:
-        groups = [g.path.strip("/") for g in netcdf_groups(file) if g.variables.keys() & set(names)]
+        held = {
+            g.path.strip("/"): len(g.variables.keys() & set(names)) for g in netcdf_groups(file)
+        }
+    groups = [group for group, count in held.items() if count == max(held.values())]
     if len(groups) > 1 and "" not in groups:
         raise ValueError(
             f"sources: {str(path)!r} has the analysis's variables in the groups "
             f"{listed(groups)}. Choose one, as in group={groups[0]!r}."
         )
-    return groups[0] if groups else ""
+    return groups[0]
 
 
 def _targets(restarts: Sequence[Restart], path: PathLike | None) -> list[Path]:
