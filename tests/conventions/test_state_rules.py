@@ -126,6 +126,14 @@ def test_the_depth_mean_flow_follows_levels_that_are_localized_apart(transform, 
     assert "in step with the mean of u" in ds.da.describe()
 
 
+def test_the_mean_flow_of_a_single_state_follows_too():
+    ds, dz = roms(2)
+    one, static = ds.isel(member=0), xda.covariance.parametric({"u": 1.0}, "150 km")
+    analysis = one.da.oi(observed(ds, "u", 1, depth=15, **HERE), static=static)
+    assert moved(one, analysis) == {"u", "ubar"}
+    assert_allclose(analysis["ubar"], analysis["u"].weighted(dz).mean("s_rho"), atol=1e-12)
+
+
 def test_a_total_that_the_levels_do_not_explain_is_analysed_on_its_own():
     ds, _ = roms(2)
     ds["ubar"] = ds["ubar"].copy(data=noise(2, 5, 5))
@@ -367,6 +375,16 @@ def test_a_scalar_named_like_a_dimension_is_passed_over_and_kept(tmp_path):
     with xda.open_ensemble(tmp_path / "run") as ds:
         (ds + 1).da.to_restarts(tmp_path / "run", f"{tmp_path}/{{member}}.nc")
     assert changed(tmp_path / "run/m0.nc", tmp_path / "0.nc") == {"u"}
+
+
+def test_a_target_that_is_a_link_to_the_prior_is_refused(tmp_path):
+    for number in range(2):
+        source = write(tmp_path / f"run/m{number}.nc", {"u": ("x", I[0] + number)})
+        (tmp_path / f"{number}.nc").symlink_to(source)
+    with xda.open_ensemble(tmp_path / "run") as ds:
+        with pytest.raises(ValueError, match="is a link to it"):
+            (ds + 1).da.to_restarts(tmp_path / "run", f"{tmp_path}/{{member}}.nc")
+        assert_array_equal(ds["u"][0], I[0])
 
 
 def test_inspect_shows_the_notes_of_observations(tmp_path, capsys, monkeypatch):

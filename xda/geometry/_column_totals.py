@@ -64,6 +64,8 @@ class ColumnTotal(NamedTuple):
             ((x - x.mean([member], skipna=False)) ** 2).sum([member], skipna=False)
             for x in (before - self._summed(old), before.astype(float))
         )
-        follows = (unexplained < _UNEXPLAINED * variance) | (after == before).all([member])
+        # A single state has no variance to tell by, so its total follows unless it was analysed.
+        is_passed_over = (unexplained == 0) & (after == before).all([member])
+        follows = (unexplained < _UNEXPLAINED * variance) | is_passed_over
         made = (before + self._summed(new - old)).astype(after.dtype)
         return made.where(follows, after).transpose(*after.dims)
