@@ -128,7 +128,8 @@ def test_the_depth_mean_flow_follows_levels_that_are_localized_apart(transform, 
 
 def test_the_mean_flow_of_a_single_state_follows_too():
     ds, dz = roms(2)
-    one, static = ds.isel(member=0), xda.covariance.parametric({"u": 1.0}, "150 km")
+    near = xda.Localization("150 km", vertical="40 m")
+    one, static = ds.isel(member=0), xda.covariance.parametric({"u": 1.0}, near)
     analysis = one.da.oi(observed(ds, "u", 1, depth=15, **HERE), static=static)
     assert moved(one, analysis) == {"u", "ubar"}
     assert_allclose(analysis["ubar"], analysis["u"].weighted(dz).mean("s_rho"), atol=1e-12)
