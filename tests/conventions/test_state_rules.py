@@ -1,4 +1,4 @@
-"""What a model steps from is analysed, with its partners and its floors; no geometry is invented."""
+"""What a model steps from is analysed, with its partners and floors; no geometry is invented."""
 
 import netCDF4
 import numpy as np
@@ -226,9 +226,9 @@ def test_grib_winds_along_a_projection_are_turned(tmp_path, is_relative):
     angle = np.radians(10 - place["longitude"]) * is_relative
     assert_allclose(ds.da.predict(obs)[:, 0], [8 * np.cos(angle), 8 * np.sin(angle)], atol=0.01)
     assert ("turned to the east" in ds.da.describe()) == bool(is_relative)
-    with xr.open_dataset(tmp_path / "a.grib2", indexpath="", decode_timedelta=True) as plain:
-        with pytest.raises(ValueError, match="GRIB_uvRelativeToGrid"):
-            plain.da.predict(obs)
+    plain = xr.load_dataset(tmp_path / "a.grib2", indexpath="", decode_timedelta=True)
+    with pytest.raises(ValueError, match="GRIB_uvRelativeToGrid"):
+        plain.da.predict(obs)
 
 
 def test_the_winds_of_one_fv3_tile_are_projections_on_skewed_axes():

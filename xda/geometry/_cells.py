@@ -15,6 +15,7 @@ def _take(array: np.ndarray, cells: np.ndarray) -> np.ndarray:
     if array.flags.c_contiguous:
         picked = array.reshape(len(array), -1).T[cells]
     else:
+        where: tuple[slice | np.ndarray, ...]
         where = (slice(None), *np.unravel_index(cells, array.shape[1:]))
         picked = array[where].T
     return np.ascontiguousarray(picked, dtype=np.float32 if array.itemsize <= 4 else np.float64)
