@@ -15,13 +15,13 @@ from xda.cycling._record import TwinResult
 from xda.cycling._tune import tune
 from xda.cycling._twin import twin_experiment
 from xda.diagnostics._cross_validate import cross_validate
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf
 from xda.filters._ensrf import eakf, ensrf
 from xda.filters._hybrid_3dvar import hybrid_3dvar
 from xda.filters._hybrid_etkf import hybrid_etkf
-from xda.filters._analyze import analyze
 from xda.filters._letkf import letkf
 from xda.filters._lnetf import lnetf
 from xda.filters._oi import oi
@@ -50,6 +50,7 @@ __all__ = [
     "Localization",
     "Result",
     "TwinResult",
+    "analyze",
     "chef",
     "covariance",
     "cross_validate",
@@ -63,7 +64,6 @@ __all__ = [
     "extend",
     "hybrid_3dvar",
     "hybrid_etkf",
-    "analyze",
     "letkf",
     "lnetf",
     "make_observations",

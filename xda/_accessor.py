@@ -1,6 +1,5 @@
 """xda's functions as methods: ``ds.da``, and `Result.report`. They only forward."""
 
-from xda.filters._analyze import analyze
 import functools
 import inspect
 import re
@@ -14,6 +13,7 @@ from xda._messages import suggestion
 from xda.analysis._predict import predict
 from xda.analysis._result import Result
 from xda.diagnostics._describe import describe
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf

@@ -214,7 +214,9 @@ def _with_honest_variances(values: Values, sample: Sequence[Innovations]) -> dic
     return {name: one * (factor if name in sizes else 1) for name, one in values.items()}
 
 
-def _scores(field: ObservedField, values: Values, sample: Sequence[Innovations]) -> dict[str, float]:
+def _scores(
+    field: ObservedField, values: Values, sample: Sequence[Innovations]
+) -> dict[str, float]:
     """Cross-validate, where the sample is as dense as the network."""
     if ASSUMED in values and STATIC not in values:
         return {}
@@ -222,7 +224,9 @@ def _scores(field: ObservedField, values: Values, sample: Sequence[Innovations])
     misses, variances = np.hstack([left_out(values, some) for some in dense])
     d = np.hstack([some.d for some in dense])
     for kind in field.types:
-        own = np.hstack([s.types.get(error_of(kind.label), np.zeros(len(s.d), bool)) for s in dense])
+        own = np.hstack(
+            [s.types.get(error_of(kind.label), np.zeros(len(s.d), bool)) for s in dense]
+        )
         if own.any():
             scores[f"prior RMSE of {kind.label}"] = float(np.sqrt(np.mean(d[own] ** 2)))
             scores[f"RMSE of {kind.label}"] = float(np.sqrt(np.mean(misses[own] ** 2)))
@@ -241,7 +245,9 @@ def _recalled(previous: Learned) -> tuple[int, dict[str, _Memory]]:
         return 0, {}
     memories = {}
     for label, (models, *rest) in json.loads(variable.attrs["beliefs"]).items():
-        beliefs = {model: Belief(n, np.array(m), np.array(p)) for model, (n, m, p) in models.items()}
+        beliefs = {
+            model: Belief(n, np.array(m), np.array(p)) for model, (n, m, p) in models.items()
+        }
         memories[label] = _Memory(beliefs, *rest)
     return int(variable.values), memories
 

@@ -188,9 +188,13 @@ def fit(
         return total, basis.T @ (slopes * gradient) + position
 
     count = len(before.names)
-    options = {"maxiter": _MOST_STEPS, "gtol": 0.2, "ftol": 1e-6}
-    limits = [(-8, 8)] * count
-    best = minimize(cost, np.zeros(count), jac=True, bounds=limits, options=options)
+    best = minimize(
+        cost,
+        np.zeros(count),
+        jac=True,
+        bounds=[(-8, 8)] * count,
+        options={"maxiter": _MOST_STEPS, "gtol": 0.2, "ftol": 1e-6},
+    )
     belief, values, slopes = at(best.x)
     gained = sum(_information(before.names, values, some) for some in sample)
     precision = before.precision + np.outer(slopes, slopes) * gained

@@ -116,8 +116,8 @@ def observed_fields(network: Network, updated: Sequence[Hashable]) -> list[Obser
             numbers |= {field.number for field in fields}
         joined = [one for one in together if one & numbers]
         together = [one for one in together if one not in joined] + [numbers.union(*joined)]
-    fields = (_observed_field(network, sorted(one), is_linear_row, updated) for one in together)
-    return sorted((one for one in fields if one), key=lambda field: field.label)
+    found = (_observed_field(network, sorted(one), is_linear_row, updated) for one in together)
+    return sorted((one for one in found if one), key=lambda field: field.label)
 
 
 def _shifted_with(part: Located) -> list[Field]:
@@ -214,7 +214,7 @@ def _error_types(network: Network, has_row: np.ndarray) -> tuple[list[ErrorType]
     has_sets = SET in observations.dataset.variables
     sets = observations.column(SET).values if has_sets else np.zeros(len(has_row), int)
     numbers: dict[str, int] = {}
-    types, type_of = [], np.full(len(has_row), -1)
+    types, type_of = list[ErrorType](), np.full(len(has_row), -1)
     for group in network.comparison.groups:
         rows = group.rows[has_row[group.rows]]
         for number in np.unique(sets[rows]):
@@ -277,7 +277,7 @@ def sample_of(
 def _sets(
     field: ObservedField, rows: np.ndarray, types: np.ndarray, sites: Sites
 ) -> Iterator[np.ndarray]:
-    """Yield one set from all over the network, in which each type is, and then some compact ones."""
+    """Yield one set from all over the network and of every type, and then some compact ones."""
     if len(rows) <= _ALL_TOGETHER:
         yield rows
         return

@@ -9,7 +9,7 @@ from xda._arrays import Array, Arrays, is_lazy
 from xda.analysis._block import Rows, flattened, update_batches
 from xda.analysis._driver import Outcome
 from xda.analysis._increments import PRIOR
-from xda.analysis._observation_pass import Compared, bias_in
+from xda.analysis._observation_pass import bias_in
 from xda.analysis._summary import BIAS, bias_of
 from xda.kernels._search import compact_order
 from xda.localization._neighbourhood import Batch
@@ -52,7 +52,7 @@ class Fit(NamedTuple):
                 squares = ((predicted - mean[:, None]) ** 2).sum(axis=1)
                 spread = np.sqrt(squares / (members - 1 or np.nan)) / np.abs(network.scale)
                 moments += [network.comparison.as_observed(mean, values), spread]
-        return cls(values, network.observations.error_std, flags, *moments)
+        return cls(values, network.observations.error_std, flags, *moments)  # type: ignore[arg-type]
 
     @classmethod
     def read(cls, obs: xr.Dataset) -> "Fit":

@@ -113,7 +113,7 @@ def compare(
 
 
 def _first_errors(stated: np.ndarray, d: np.ndarray, types: np.ndarray) -> np.ndarray:
-    """Return errors by which to screen, until they are fitted: at least the innovations' scatter."""
+    """Return the errors by which to screen before the fit: at least the innovations' scatter."""
     errors = np.where(np.isfinite(stated), stated, 0)
     for number in np.unique(types):
         own = d[(types == number) & np.isfinite(d)]

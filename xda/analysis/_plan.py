@@ -1,6 +1,5 @@
 """The first step of an analysis: the settings and the observations, bound to a state's geometry."""
 
-from xda._settings import to_json
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -9,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import xarray as xr
 
+from xda._settings import to_json
 from xda.analysis._block import PostProcessing
 from xda.analysis._bounds import NaturalBounds
 from xda.analysis._ensemble import Order, Reports, UsedObservations
@@ -230,10 +230,13 @@ def _check_size(setup: Setup, layout: Layout) -> None:
 def _for_single_state(setup: Setup) -> Setup:
     """Leave out the settings of an ensemble that are automatic, and refuse any others."""
     options = setup.options
-    for keyword, settings in (("localization", [options.localization]), ("inflation", options.steps)):
+    for keyword, settings in (
+        ("localization", [options.localization]),
+        ("inflation", options.steps),
+    ):
         for given in (one for one in settings if one is not None and to_json(one) != "auto"):
             raise ValueError(
-                f"{keyword}={given} would be ignored, because the prior is a single field. Leave it "
-                "out. If it has members, name their dimension with ds.da.identify(member=)."
+                f"{keyword}={given} would be ignored, because the prior is a single field. Leave "
+                "it out. If it has members, name their dimension with ds.da.identify(member=)."
             )
     return setup.with_options(localization=None, inflation=None)

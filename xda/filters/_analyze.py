@@ -1,5 +1,6 @@
 """The analysis that calibrates itself: the LETKF, with optimal interpolation of what it misses."""
 
+from xda.inflation._base import Learned
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -106,7 +107,8 @@ class Analyze(LETKF):
 
     def calibrated(self, ensemble: ObsEnsemble, is_inflated: bool) -> Calibrated:
         """Fit what is not given, and give the observations their errors and H(x) its inflation."""
-        held, learned = dict(self.calibration or {}), ensemble.prior.previous
+        held = dict(self.calibration or {})
+        learned: Learned = {}
         present = [one for one in self._fields if one.has_row[ensemble.used.rows].any()]
         if fields := [one for one in present if one.label not in held]:
             # A static part would cross land, and says nothing of squared innovations.
@@ -121,10 +123,9 @@ class Analyze(LETKF):
             errors = _with_fitted_errors(errors, one, held[one.label], ensemble.used.rows)
             inflation[one.rows(ensemble)] = held[one.label].get(INFLATION, 1.0)
         ensemble = ensemble.with_errors(errors[ensemble.used.rows])
-        own = {name: value for name, value in learned.items() if name == "calibration"}
         update = Update(
             chosen={"calibration": held},
-            learners=(lambda _: own,),
+            learners=(lambda _: learned,),
             errors=np.where(errors > 0, errors, np.nan),
         )
         return Calibrated(method, replace(ensemble, Y=ensemble.Y * inflation[:, None]), update)
@@ -174,7 +175,7 @@ class Analyze(LETKF):
 
 def _are_numbers(values: object) -> bool:
     return isinstance(values, Mapping) and all(
-        isinstance(one, Real) and 0 <= one < np.inf for one in values.values()
+        isinstance(one, Real) and 0 <= float(one) < np.inf for one in values.values()
     )
 
 
@@ -200,7 +201,9 @@ def _by_variable(
     typical = np.average(np.log(factors), weights=[len(one.rows(ensemble)) for one, _ in fields])
     inflation = np.full(len(ensemble.network.names), np.exp(typical))
     for (one, _), factor in zip(fields, factors, strict=True):
-        inflation[[*one.variables, *np.unique(ensemble.network.sites.variable[one.has_row])]] = factor
+        inflation[[*one.variables, *np.unique(ensemble.network.sites.variable[one.has_row])]] = (
+            factor
+        )
     return inflation
 
 
@@ -216,7 +219,11 @@ def _described(one: ObservedField, values: Values, offset: float | None) -> dict
             rows[shown + f" of {label}" * (len(one.types) > 1), units] = values.get(name)
     rows["inflation", None] = values.get(INFLATION)
     rows["static standard deviation", one.units] = values.get(STATIC)
-    axes = {HORIZONTAL: one.space.unit, VERTICAL: "scale heights" if one.in_log else None, TIME: "s"}
+    axes = {
+        HORIZONTAL: one.space.unit,
+        VERTICAL: "scale heights" if one.in_log else None,
+        TIME: "s",
+    }
     for axis, units in (axes | {ELEVATION: "m"}).items():
         rows[f"static support, {axis}", units] = values.get(length_of("static", axis))
     rows["share of the static variance left", None] = values.get(UNRESOLVED)

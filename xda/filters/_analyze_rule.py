@@ -26,7 +26,7 @@ _MOST_STRETCH = 30.0  # beyond which a spread is taken for round-off
 
 @dataclass(frozen=True, eq=False)
 class WeightedSum(LocalIncrements):
-    """Sums of the sources' values, weighted by a correlation. The one array has a column for each."""
+    """Sums of the sources' values, weighted by a correlation. The array has a column for each."""
 
     @property
     def sites_at_once(self) -> int:
@@ -66,7 +66,9 @@ def surroundings(
     for axis, apart in one.apart(ensemble.used.sites.take(rows[: 16 * _LANDMARKS])).items():
         is_shared = all(axis in field.axes for field, _ in fields)
         if is_shared and axis != ELEVATION and (along_all_axes or axis == HORIZONTAL):
-            length = values.get(length_of("static", axis)) or values.get(length_of("ensemble", axis))
+            length = values.get(length_of("static", axis)) or values.get(
+                length_of("ensemble", axis)
+            )
             tapers[axis] = Wendland(float(2 * apart.max() + (length or one.axes[axis].extent)))
     across, up, time = (tapers.get(axis) for axis in (HORIZONTAL, VERTICAL, TIME))
     weighting = Weighting(one.space, across, up, one.in_log, time)

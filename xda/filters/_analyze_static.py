@@ -32,7 +32,9 @@ class FieldCovariance(TaperedCovariance):
     """A fitted covariance among the observations of one field. H selects them."""
 
     @classmethod
-    def of(cls, part: str, one: ObservedField, values: Values, ensemble: ObsEnsemble, Y: np.ndarray) -> Self:
+    def of(
+        cls, part: str, one: ObservedField, values: Values, ensemble: ObsEnsemble, Y: np.ndarray
+    ) -> Self:
         """Return ρ∘(Y Yᵀ) among a field's rows, with the correlation ρ of one part."""
         from scipy.sparse import eye_array
 
@@ -70,7 +72,9 @@ def static_part(
     if ensemble.members > 1:
         Y = ensemble.Y / np.sqrt(ensemble.members - 1)
         solved = hybrid if given is None else fields
-        terms += [FieldCovariance.of("ensemble", one, values, ensemble, Y) for one, values in solved]
+        terms += [
+            FieldCovariance.of("ensemble", one, values, ensemble, Y) for one, values in solved
+        ]
     if given is not None:
         left = np.mean([values.get(UNRESOLVED, 1.0) for _, values in fields])
         return _given_part(given, terms, float(left), ensemble)
