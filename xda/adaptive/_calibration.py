@@ -21,6 +21,7 @@ from xda.adaptive._likelihood import (
     Belief,
     Innovations,
     Parameter,
+    Trust,
     Values,
     fit,
     left_out,
@@ -44,7 +45,7 @@ FEWEST = 10  # observations, from which anything is fitted
 _CLEAR, _CERTAIN = 2.0, 10.0  # the evidence that the hybrid needs, and the most that is kept
 _LONGEST_MEMORY = 50  # analyses
 _MOST_PAIRS, _FEWEST_NEIGHBOURS = 2e7, 50  # of observations, within the longest correlation
-_FINEST = 4  # grid steps, which is the shortest support of the static part
+_FINEST = 5  # grid steps, which is the shortest support of the static part
 
 #: The values of each observed field, by its label.
 Calibration = Mapping[str, Values]
@@ -127,17 +128,17 @@ def _models(
             size, stated = some.size[own][0], np.median(some.stated[own])
             typical = 0.3 * max(stated, size / 2) if stated else size / 2
             plain.setdefault(name, Parameter(typical, 1.5 if stated else 1.0))
-    static = {SMOOTHNESS: Parameter(1.0, 1.5, most=1.0)}
+    static = {SMOOTHNESS: Parameter(1.5, 3.0, most=1.0)}
     for axis, (spacing, extent) in field.axes.items():
         if axis == ELEVATION:
-            static[ELEVATION] = Parameter(2 * extent, 1.2)
+            static[ELEVATION] = Parameter(3 * extent, 1.2)
             continue
         most = min(longest if axis == HORIZONTAL else np.inf, 20 * extent)
         if most and ensemble.members > 1:
-            plain[length_of("ensemble", axis)] = Parameter(extent / 2, 1.2, most=most)
+            plain[length_of("ensemble", axis)] = Parameter(0.6 * extent, 1.2, most=most)
         apart = sample[-1].apart[axis]
         gap = np.median(np.where(apart > 0, apart, extent).min(axis=0)) if apart.any() else spacing
-        typical, least = 2 * np.sqrt(max(gap, spacing) * extent), min(_FINEST * spacing, extent)
+        typical, least = 3 * np.sqrt(max(gap, spacing) * extent), min(_FINEST * spacing, extent)
         static[length_of("static", axis)] = Parameter(typical, 1.5, min(least, most / 2), most)
     slopes = np.hstack([np.linalg.norm(some.slopes, axis=1) for some in sample])
     if not (freedom.static and freedom.given is None and longest and slopes.any()):
@@ -168,29 +169,33 @@ def _fitted(
     kept: float,
 ) -> tuple[dict[str, float], _Memory]:
     """Fit each model, and return the values of the better one."""
-    share, beliefs, evidence = _share_of_cross_validation(sample), dict(before.beliefs), {}
+    trust, beliefs, evidence = _trust_in(sample), dict(before.beliefs), {}
     for model, parameters in models.items():
         belief = _carried_on(parameters, beliefs.get(model), kept)
-        beliefs[model], evidence[model] = fit(parameters, belief, sample, share)
+        beliefs[model], evidence[model] = fit(parameters, belief, sample, trust)
     odds = kept * before.evidence + evidence.get("hybrid", -np.inf) - evidence.get("plain", -np.inf)
     count = before.observations + sum(len(some.d) for some in sample)
     memory = _Memory(beliefs, float(np.clip(odds, -_CERTAIN, _CERTAIN)), count)
     if count < FEWEST and "plain" in models:
         return {ASSUMED: count}, memory
-    model = "hybrid" if odds > _CLEAR else "plain"
+    # A few members give a poor covariance of a skewed quantity, however sound they are.
+    needed = _CLEAR if trust.likelihood > 0.5 else -_CLEAR
+    model = "hybrid" if odds > needed else "plain"
     values = values_of(models[model], beliefs[model])
-    values = _with_honest_variances(values, sample) if share else values
+    values = _with_honest_variances(values, sample) if trust.misses else values
     return values | ({ASSUMED: count} if count < FEWEST else {}), memory
 
 
-def _share_of_cross_validation(sample: Sequence[Innovations]) -> float:
-    """Trust the likelihood less, the heavier the tails of the innovations are beyond chance.
+def _trust_in(sample: Sequence[Innovations]) -> Trust:
+    """Turn from the likelihood to cross-validation as the innovations' tails grow beyond chance.
 
-    With rain it would fit the many dry gauges, at the cost of the few that make the error.
+    With rain the likelihood would fit the many dry gauges, at the cost of the few that make the
+    error. Since they are few, cross-validation too says less than it would of Gaussian errors.
     """
     d = np.hstack([(some.d - some.d.mean()) / some.size for some in sample])
-    kurtosis = np.mean(d**4) / (np.mean(d**2) ** 2 or 1)
-    return float(np.clip((kurtosis - 3) / 2 - np.sqrt(24 / len(d)), 0, 0.95))
+    kurtosis = float(np.mean(d**4) / (np.mean(d**2) ** 2 or 1))
+    share = float(np.clip((kurtosis - 3) / 2 - np.sqrt(24 / len(d)), 0, 0.98))
+    return Trust(1 - share, share * 2 / max(kurtosis - 1, 2))
 
 
 def _carried_on(parameters: Mapping[str, Parameter], old: Belief | None, kept: float) -> Belief:

@@ -66,6 +66,14 @@ class Belief(NamedTuple):
     precision: np.ndarray
 
 
+class Trust(NamedTuple):
+    """The weights of the two terms of the cost that a fit minimizes."""
+
+    likelihood: float = 1.0  # on the negative logarithm of the Gaussian likelihood
+    #: On what that would be if the leave-one-out misses were independent, and had one variance.
+    misses: float = 0.0
+
+
 def covariance(values: Values, some: Innovations) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return S, and its derivative by the logarithm of each parameter."""
     errors, derivatives = some.errors(values), dict[str, np.ndarray]()
@@ -99,8 +107,8 @@ def _tapered(
         if (name := length_of(part, axis)) not in values:
             continue
         r, w = np.minimum(distance / values[name], 1 - 1e-9), smoothness_of(part, axis, values)
-        product, bulge = product * wendland(r, w), 1 + 4 * w * r
-        factors[name] = 4 * r * (1 - w + 5 * w * r) / ((1 - r) * bulge)
+        product, bulge = product * wendland(r, w), 1 + w * r * (6 + 35 / 3 * r)
+        factors[name] = r * (6 / (1 - r) - w * (6 + 70 / 3 * r) / bulge)
         if part == "static" and axis != ELEVATION:
             factors[SMOOTHNESS] = factors.get(SMOOTHNESS, 0) + 1 - 1 / bulge
     return product, factors
@@ -136,23 +144,19 @@ def left_out(values: Values, some: Innovations) -> tuple[np.ndarray, np.ndarray]
     return Q @ some.d / Q.diagonal(), 1 / Q.diagonal()
 
 
-def _cost(values: Values, some: Innovations, share: float) -> tuple[float, dict[str, float]]:
-    """Return the cost of some values, and its derivatives by their logarithms.
-
-    The cost is the negative logarithm of the likelihood. A ``share`` of it is replaced by what it
-    would be if the leave-one-out misses were independent, and all had one variance.
-    """
+def _cost(values: Values, some: Innovations, trust: Trust) -> tuple[float, dict[str, float]]:
+    """Return the cost of some values, and its derivatives by their logarithms."""
     S, derivatives = covariance(values, some)
     Q, log_determinant = _inverse(S)
     alpha = Q @ some.d
     cost, by_S = (log_determinant + some.d @ alpha) / 2, (Q - np.outer(alpha, alpha)) / 2
-    if share:
+    if trust.misses:
         misses = alpha / Q.diagonal()
         total = ((misses / some.size) ** 2).sum() + 1e-12
         weights = len(alpha) / total * misses / some.size**2 / Q.diagonal()
         by_misses = (Q * (weights * misses)) @ Q - np.outer(Q @ weights, alpha)
-        cost += share * (len(alpha) / 2 * np.log(total) - cost)
-        by_S += share * (by_misses - by_S)
+        cost = trust.likelihood * cost + trust.misses * len(alpha) / 2 * np.log(total)
+        by_S = trust.likelihood * by_S + trust.misses * by_misses
     return float(cost), {name: float(np.vdot(by_S, one)) for name, one in derivatives.items()}
 
 
@@ -163,7 +167,7 @@ def values_of(parameters: Mapping[str, Parameter], belief: Belief) -> dict[str, 
 
 
 def fit(
-    parameters: Mapping[str, Parameter], before: Belief, sample: Sequence[Innovations], share: float
+    parameters: Mapping[str, Parameter], before: Belief, sample: Sequence[Innovations], trust: Trust
 ) -> tuple[Belief, float]:
     """Update a belief with some independent sets of innovations.
 
@@ -182,7 +186,7 @@ def fit(
 
     def cost(position: np.ndarray) -> tuple[float, np.ndarray]:
         _, values, slopes = at(position)
-        costs = [_cost(values, some, share) for some in sample]
+        costs = [_cost(values, some, trust) for some in sample]
         gradient = [sum(by.get(name, 0.0) for _, by in costs) for name in before.names]
         total = sum(one for one, _ in costs) + position @ position / 2
         return total, basis.T @ (slopes * gradient) + position
@@ -196,7 +200,7 @@ def fit(
         options={"maxiter": _MOST_STEPS, "gtol": 0.2, "ftol": 1e-6},
     )
     belief, values, slopes = at(best.x)
-    gained = sum(_information(before.names, values, some) for some in sample)
+    gained = sum(trust) * sum(_information(before.names, values, some) for some in sample)
     precision = before.precision + np.outer(slopes, slopes) * gained
     narrowing = np.linalg.slogdet(precision)[1] - np.linalg.slogdet(before.precision)[1]
     return belief._replace(precision=precision), float(-best.fun - narrowing / 2)

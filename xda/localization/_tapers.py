@@ -184,17 +184,17 @@ class Boxcar(Taper):
 
 
 def wendland(r: np.ndarray, smoothness: float) -> np.ndarray:
-    """Return (1 − r)⁴ (1 + 4 w r) for r up to 1, where w is the smoothness."""
+    """Return (1 − r)⁶ (1 + w (6 r + 35 r² / 3)) for r up to 1, where w is the smoothness."""
     square = (1 - r) ** 2
-    return np.asarray(square * square * (1 + 4 * smoothness * r))
+    return np.asarray(square * square * square * (1 + smoothness * r * (6 + 35 / 3 * r)))
 
 
 @dataclass(frozen=True, repr=False)
 class Wendland(Taper):
     """A correlation function that reaches zero at its support (Wendland 1995).
 
-    With a smoothness of 0 it is nearly an exponential, whose scale is a quarter of the support.
-    With 1 it is nearly a Gaspari-Cohn taper. It is positive definite for any smoothness between.
+    With a smoothness of 0 it is nearly an exponential, whose scale is a sixth of the support.
+    With 1 it is nearly a Gaussian. It is positive definite for any smoothness between.
     """
 
     support: float
