@@ -92,8 +92,7 @@ class AutomaticInflation(Adaptive, Inflation):
                 floor = np.maximum(_FLOOR * old.memory.first_spread, 0.5 if field.integers else 0)
                 share = _ratio(floor, _spread(prior.arrays[name]))
                 kept[name] = old.is_parameter * np.minimum(share, 1)
-        stated = ensemble.with_errors_times(prior.step.error_inflation**-0.5)
-        rules = {FACTORS: innovations_rule(stated, None)}
+        rules = {FACTORS: innovations_rule(ensemble.for_inflation(), None)}
         inputs = {FACTORS: zeros, KEPT_SPREAD: kept}
         return ensemble, Update(rules, inputs, learners=(partial(_learned, ensemble, before),))
 

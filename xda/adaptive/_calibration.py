@@ -31,6 +31,7 @@ from xda.adaptive._likelihood import (
 from xda.adaptive._observed_fields import HORIZONTAL, ObservedField, error_of, sample_of
 from xda.adaptive._shuffles import distances, shuffled_observations
 from xda.analysis._ensemble import ObsEnsemble
+from xda.analysis._filter import InflationKind
 from xda.analysis._patches import StaticTerm
 from xda.geometry._space import EARTH_RADIUS
 from xda.inflation._base import Learned
@@ -43,7 +44,8 @@ UNRESOLVED = "unresolved"
 ASSUMED = "assumed from"
 FEWEST = 10  # observations, from which anything is fitted
 _CLEAR, _CERTAIN = 2.0, 10.0  # the evidence that the hybrid needs, and the most that is kept
-_LONGEST_MEMORY = 50  # analyses
+_CHANCE = 4.0  # standard deviations of a fitted variance, within which it may be zero
+_LONGEST_MEMORY = 200  # analyses
 _MOST_PAIRS, _FEWEST_NEIGHBOURS = 2e7, 50  # of observations, within the longest correlation
 _FINEST = 5  # grid steps, which is the shortest support of the static part
 
@@ -54,7 +56,7 @@ Calibration = Mapping[str, Values]
 class Freedom(NamedTuple):
     """What may be fitted."""
 
-    inflation: bool
+    inflation: InflationKind
     static: bool
     given: StaticTerm | None = None  # a static covariance that is held fixed
 
@@ -73,16 +75,19 @@ def calibrate(
     """Fit some observed fields. Also return what the next analysis is to start from."""
     number, memories = _recalled(ensemble.prior.previous)
     shuffled, calibration = shuffled_observations(ensemble), {}
-    shuffled = shuffled[shuffled < len(ensemble.error)]
+    # In a run, one factor on all values would compound from cycle to cycle.
+    is_cycled = number > 0 or freedom.inflation == "adaptive"
     for field in fields:
         sample = sample_of(field, ensemble, shuffled, freedom.given)
         before = memories.get(field.label, _Memory({}))
         _require_errors(field, sample, before)
         models = _models(field, sample, _longest(field, ensemble, shuffled), ensemble, freedom)
         # The first analyses of a run are soon forgotten, because they are unlike the later ones.
-        kept = 1 - 1 / min(2 + number / 4, _LONGEST_MEMORY)
-        values, memories[field.label] = _fitted(models, sample, before, kept)
+        kept = 1 - 1 / min(2 + number / 2, _LONGEST_MEMORY)
+        values, memories[field.label] = _fitted(models, sample, before, kept, is_cycled)
         values |= _scores(field, values, sample)
+        if is_cycled:  # it has been fitted only so that the errors do not stand in for it
+            values.pop(INFLATION, None)
         calibration[field.label] = {name: float(f"{one:.4g}") for name, one in values.items()}
     return calibration, _learned(number + 1, memories)
 
@@ -122,7 +127,9 @@ def _models(
     freedom: Freedom,
 ) -> dict[str, dict[str, Parameter]]:
     """Return the parameters of each model that is possible, with weak beliefs about them."""
-    plain = {INFLATION: Parameter(1.0, 0.7)} if freedom.inflation and ensemble.members > 1 else {}
+    plain = {}
+    if freedom.inflation != "held" and ensemble.members > 1:
+        plain[INFLATION] = Parameter(1.0, 0.7)
     for some in sample:
         for name, own in some.types.items():
             size, stated = some.size[own][0], np.median(some.stated[own])
@@ -167,6 +174,7 @@ def _fitted(
     sample: Sequence[Innovations],
     before: _Memory,
     kept: float,
+    is_cycled: bool,
 ) -> tuple[dict[str, float], _Memory]:
     """Fit each model, and return the values of the better one."""
     trust, beliefs, evidence = _trust_in(sample), dict(before.beliefs), {}
@@ -183,6 +191,7 @@ def _fitted(
     model = "hybrid" if odds > needed else "plain"
     values = values_of(models[model], beliefs[model])
     values = _with_honest_variances(values, sample) if trust.misses else values
+    values |= _clear_errors(values, beliefs[model], sample, is_cycled)
     return values | ({ASSUMED: count} if count < FEWEST else {}), memory
 
 
@@ -217,6 +226,24 @@ def _with_honest_variances(values: Values, sample: Sequence[Innovations]) -> dic
     factor = np.sqrt(np.mean((misses / size) ** 2) / np.mean(variances / size**2))
     sizes = {INFLATION, STATIC, OFFSET, *(name for some in sample for name in some.types)}
     return {name: one * (factor if name in sizes else 1) for name, one in values.items()}
+
+
+def _clear_errors(
+    values: Values, belief: Belief, sample: Sequence[Innovations], is_cycled: bool
+) -> Values:
+    """Keep of the fitted errors what is beyond chance, where more would do harm.
+
+    A small addition to a stated error is dropped. In cycling, an error that is a little too large
+    takes the misfit from which the inflation learns, and the filter drifts away.
+    """
+    widths = dict(zip(belief.names, np.linalg.inv(belief.precision).diagonal() ** 0.5, strict=True))
+    errors = {}
+    for name, stated in ((n, some.stated[own]) for some in sample for n, own in some.types.items()):
+        if values[name] < stated.min():
+            errors[name] = values[name] * np.sqrt(max(1 - (2 * _CHANCE * widths[name]) ** 2, 0))
+        elif is_cycled:
+            errors[name] = values[name] * np.exp(-min(widths[name], 0.2))
+    return errors
 
 
 def _scores(

@@ -219,6 +219,8 @@ class ObsEnsemble:
     group: VariableGroup = field(default=VariableGroup(), repr=False)
     serial_localization: SerialLocalization | None = field(default=None, repr=False)
     changes: Anamorphoses = field(default_factory=dict, repr=False)
+    #: For every observation, the standard deviation of a fitted static part, in units of H(x).
+    static_std: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def members(self) -> int:
@@ -298,6 +300,13 @@ class ObsEnsemble:
         """Give the observations other standard deviations."""
         ratio = self.error / errors
         return replace(self, Y=self.Y * ratio[:, None], d=self.d * ratio, error=errors)
+
+    def for_inflation(self) -> ObsEnsemble:
+        """Return the innovations as an inflation learns from them: with all else in the errors."""
+        stated = self.with_errors_times(self.prior.step.error_inflation**-0.5)
+        if self.static_std is None:
+            return stated
+        return stated.with_errors(np.hypot(stated.error, self.static_std[self.used.rows]))
 
     def with_squares(self) -> ObsEnsemble:
         """Append the squared innovations, as observations of Y² (Hodyss 2012)."""

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -18,6 +18,9 @@ from xda.inflation._base import Learned
 from xda.localization._localization import Localization
 from xda.localization._weighting import Weighting
 from xda.observations._network import Network
+
+#: Whether an analysis was given no inflation, one that learns, or one that is fixed.
+InflationKind = Literal["absent", "adaptive", "held"]
 
 _PLAIN_FILTER = Traits()
 _LEARNING = Traits(learning=True, repeatable=False)
@@ -55,7 +58,7 @@ class Filter(ABC):
         """Check the keywords against a state and its observations. Return the filter to run."""
         return self
 
-    def calibrated(self, ensemble: ObsEnsemble, is_inflated: bool) -> Calibrated | None:
+    def calibrated(self, ensemble: ObsEnsemble, inflation: InflationKind) -> Calibrated | None:
         """Fit its settings to the screened observations, if it does that."""
         return None
 

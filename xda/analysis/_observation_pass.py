@@ -171,7 +171,7 @@ def adapt(compared: Compared) -> Compared:
     plan, ensemble = compared.plan, compared.ensemble
     if ensemble is None:
         return compared
-    if calibrated := plan.filter.calibrated(ensemble, plan.setup.options.inflation is not None):
+    if calibrated := plan.filter.calibrated(ensemble, plan.setup.options.inflation_kind):
         plan, ensemble = replace(plan, filter=calibrated.filter), calibrated.ensemble
         compared = replace(compared, plan=plan, ensemble=ensemble, update=calibrated.update)
     if (factor := ensemble.prior.step.error_inflation**0.5) != 1:

@@ -12,7 +12,7 @@ import xarray as xr
 from xda._settings import Json, Setting, from_json, number, seed_from, switch, to_json
 from xda._traits import Traits
 from xda.analysis._anamorphosis import Anamorphoses
-from xda.analysis._filter import Adaptive, AdaptiveBias, Filter
+from xda.analysis._filter import Adaptive, AdaptiveBias, Filter, InflationKind
 from xda.analysis._result import Result
 from xda.analysis._transforms import TransformLike, checked_transforms, elementwise
 from xda.geometry._layout import Layout
@@ -138,6 +138,13 @@ class Options:
     def steps(self) -> tuple[Inflation, ...]:
         """The inflation, as a sequence of steps."""
         return as_steps(self.inflation)
+
+    @property
+    def inflation_kind(self) -> InflationKind:
+        """Whether there is no inflation, one that learns, or one that is fixed."""
+        if any(step.traits.learning for step in self.steps):
+            return "adaptive"
+        return "absent" if self.inflation is None else "held"
 
     def updated(self, layout: Layout) -> list[Hashable]:
         """Name the variables that the analysis changes."""

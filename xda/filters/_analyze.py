@@ -12,7 +12,7 @@ import xarray as xr
 
 from xda._traits import Traits
 from xda.adaptive._calibration import ASSUMED, FEWEST, UNRESOLVED, Calibration, Freedom, calibrate
-from xda.adaptive._likelihood import ELEVATION, INFLATION, STATIC, Values, length_of
+from xda.adaptive._likelihood import ELEVATION, INFLATION, OFFSET, STATIC, Values, length_of
 from xda.adaptive._observed_fields import (
     HORIZONTAL,
     TIME,
@@ -23,7 +23,7 @@ from xda.adaptive._observed_fields import (
     stated_errors,
 )
 from xda.analysis._ensemble import ObsEnsemble
-from xda.analysis._filter import Calibrated
+from xda.analysis._filter import Calibrated, InflationKind
 from xda.analysis._increments import PRIOR, Notes, Update
 from xda.analysis._patches import PriorCovariance, StaticTerm
 from xda.covariance._bind import Static
@@ -36,6 +36,7 @@ from xda.filters.shared._hybrid import checked_static
 from xda.localization._tapers import Length
 from xda.observations._network import Network
 
+_MANY_POINTS = 20_000  # from which it pays to look for a spacing of the weights
 _TRAITS = Traits(regression=False, learning=True, repeatable=False, estimates_errors=True)
 
 
@@ -49,7 +50,8 @@ class Analyze(LETKF):
     ensemble there is no static part, and with a single field there is nothing else.
 
     Any keyword that is given is held fixed, so ``inflation=1`` means none. The observations need no
-    ``error_std``. If they have one, it is the least that their error can be.
+    ``error_std``. If they have one, it is the least that their error can be. With ``previous=`` the
+    estimates carry on, and the inflation is ``"auto"`` unless another is given.
 
     Parameters
     ----------
@@ -103,9 +105,11 @@ class Analyze(LETKF):
     def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         bound = None if self.static is None else checked_static(self.static, network, self.name)
         fields = observed_fields(network, updated)
-        return replace(super().prepare(network, updated), _fields=fields, _bound=bound)
+        prepared = replace(super().prepare(network, updated), _fields=fields, _bound=bound)
+        is_small = all(one.grid.size < _MANY_POINTS for one in network.layout.fields.values())
+        return replace(prepared, weight_spacing=None) if is_small and self._chooses_spacing else prepared
 
-    def calibrated(self, ensemble: ObsEnsemble, is_inflated: bool) -> Calibrated:
+    def calibrated(self, ensemble: ObsEnsemble, inflation: InflationKind) -> Calibrated:
         """Fit what is not given, and give the observations their errors and H(x) its inflation."""
         held = dict(self.calibration or {})
         learned: Learned = {}
@@ -114,21 +118,26 @@ class Analyze(LETKF):
             # A static part would cross land, and says nothing of squared innovations.
             is_plain = len(ensemble.used.sites.z) == len(ensemble.d)
             may_have_static = is_plain and not ensemble.weighting.waterways
-            freedom = Freedom(not is_inflated, may_have_static, self._given_term(ensemble))
+            freedom = Freedom(inflation, may_have_static, self._given_term(ensemble))
             fitted, learned = calibrate(fields, ensemble, freedom)
             held |= fitted
         method = replace(self, calibration=held, _fields=present)
-        errors, inflation = stated_errors(ensemble.network), np.ones(len(ensemble.d))
-        for one in present:
-            errors = _with_fitted_errors(errors, one, held[one.label], ensemble.used.rows)
-            inflation[one.rows(ensemble)] = held[one.label].get(INFLATION, 1.0)
-        ensemble = ensemble.with_errors(errors[ensemble.used.rows])
+        errors, rows = stated_errors(ensemble.network), ensemble.used.rows
+        factors, static_std = np.ones(len(rows)), np.zeros(len(errors))
+        for one, values in ((one, held[one.label]) for one in present):
+            errors = _with_fitted_errors(errors, one, values, rows)
+            factors[one.rows(ensemble)] = values.get(INFLATION, 1.0)
+            if STATIC in values:
+                slopes = np.linalg.norm(one.slopes(ensemble), axis=1) * ensemble.error
+                static_std[rows] += slopes * np.hypot(values[STATIC], values.get(OFFSET, 0.0))
+        ensemble = ensemble.with_errors(errors[rows])
+        ensemble = replace(ensemble, Y=ensemble.Y * factors[:, None], static_std=static_std)
         update = Update(
             chosen={"calibration": held},
             learners=(lambda _: learned,),
             errors=np.where(errors > 0, errors, np.nan),
         )
-        return Calibrated(method, replace(ensemble, Y=ensemble.Y * inflation[:, None]), update)
+        return Calibrated(method, ensemble, update)
 
     def _values(self) -> Iterator[tuple[ObservedField, Values]]:
         """Yield each field that has been calibrated, with its values."""

@@ -21,6 +21,7 @@ from xda.localization._tapers import Wendland
 from xda.localization._weighting import Weighting
 
 _LANDMARKS = 16  # observations, by which the extent of a network is known
+_AT_THE_EDGE = 0.6  # the influence at the edge of a network, where it is about 1 within
 _MOST_STRETCH = 30.0  # beyond which a spread is taken for round-off
 
 
@@ -111,7 +112,7 @@ class FittedPart(StaticRule):
             own = columns.take(rows)
             sums, around = self.sums.on(own), self.surroundings.on(own)[..., 0].clip(max=1)
             increment[:, rows] = sums[:, np.arange(len(rows)), which] + self.offset * around
-            resolved = (1 - self.unresolved) * sums[..., -1].clip(max=1) ** 2
+            resolved = (1 - self.unresolved) * (sums[..., -1] / _AT_THE_EDGE).clip(max=1) ** 2
             variance[:, rows] = self.variance * around * (1 - resolved)
         return increment, variance
 

@@ -166,9 +166,12 @@ def _setup(
     del shared["full_output"]
     if isinstance(localization, str) and localization == "auto":
         shared["localization"] = AutomaticLocalization()
+    chosen = method(**own)
+    if chosen.traits.estimates_errors and previous is not None and "inflation" not in given:
+        shared["inflation"] = "auto"  # as in a run of `cycle`, which this continues
     if "inflation" in shared:
         shared["inflation"] = _with_automatic(shared["inflation"])
-    return Setup(method(**own), Options(**shared), previous)  # type: ignore[arg-type]
+    return Setup(chosen, Options(**shared), previous)  # type: ignore[arg-type]
 
 
 def _with_automatic(inflation: object) -> object:
