@@ -34,19 +34,20 @@ def main(ensemble, stations):
     hilly = prior.assign_coords(orog=orography(prior, table))
     # The ensemble has a quarter of the spread that its errors call for.
     for inflation in (1.0, 3.0):
-        for taper in (None, "2000 m", "1000 m"):
+        for state, taper in ((prior, None), (hilly, None), (hilly, "2000 m"), (hilly, "1000 m")):
             localization = xda.Localization("150 km", covariates=taper and {"orog": taper})
             for threshold in (None, 4):
                 keywords = {"inflation": inflation, "buddy_threshold": threshold}
                 scores = xda.cross_validate(
-                    hilly if taper else prior,
+                    state,
                     obs,
                     method="enkf",
                     localization=localization,
                     **keywords,
                 ).sel(variable=name)
                 print(
-                    f"{keywords}, elevation taper {taper}: {float(scores['prior_rmse']):.2f} K to "
+                    f"{keywords}, orography {state is hilly}, elevation taper {taper}: "
+                    f"{float(scores['prior_rmse']):.2f} K to "
                     f"{float(scores['analysis_rmse']):.2f} K at {int(scores['count'])} stations"
                 )
 

@@ -58,11 +58,18 @@ def test_a_swath_with_as_many_pixels_as_layers_keeps_a_kernel_for_each_pixel():
     assert_array_equal(made(swath)["avk"], kernel.reshape(6, 3))
 
 
-def test_a_kernel_is_never_ignored_unasked():
+def test_a_kernel_is_never_ignored_unasked(tmp_path):
     obs = made(product())
     with pytest.raises(ValueError, match=r"Retrieval\('averaging_kernel'.*Linear\(\)"):
         STATE.da.letkf(obs, localization=None)
     with pytest.raises(ValueError, match="superob cannot merge"):
         xda.superob(obs, 5)
+    with pytest.raises(ValueError, match="no place for the averaging kernel"):
+        xda.write_obs_seq(obs, tmp_path / "obs_seq.out")
     told = STATE.da.letkf(obs, localization=None, operator=xda.operators.Linear())
     assert told.equals(STATE.da.letkf(obs.drop_vars("averaging_kernel"), localization=None))
+
+
+def test_a_models_coefficients_are_no_kernel():
+    truth = product().drop_vars("averaging_kernel").rename(edges="ak")
+    assert set(made(truth).dims) == {"obs"}

@@ -14,19 +14,27 @@ Name = TypeVar("Name", bound=Hashable)
 
 #: Added to the name of a column, for the whole profile of which the column holds one level.
 WHOLE = "_profile"
-_KERNEL = re.compile(r"(?i)(averaging|avg)[_ ]?kernel|^kernel$|(^|_)av?k$")
+_KERNEL = re.compile(r"(?i)(averaging|avg)[_ ]?kernel")
+_SHORT = re.compile(r"(?i)kernel|(\w+_)?av?k")  # on one dimension, ak defines a model's levels
 #: These have a further dimension too, and rules of their own.
 _OTHERS = ("predicted", "error_correlation", "time_bounds")
 
 
 def kernel_name(variables: Mapping[Name, xr.Variable]) -> Name | None:
     """Name the variable that holds an averaging kernel, if one does."""
-    for name, variable in variables.items():
-        if variable.dims not in (("obs",), ()) and variable.dtype.kind in "fiu":
-            words = (name, *(variable.attrs.get(key) for key in ("standard_name", "long_name")))
-            if any(_KERNEL.search(str(word)) for word in words):
-                return name
-    return None
+    profiles = {
+        n: v for n, v in variables.items() if v.dims not in (("obs",), ()) and v.dtype.kind in "fiu"
+    }
+    for name, variable in profiles.items():
+        if _KERNEL.search(str(name)) or (variable.ndim > 1 and _SHORT.fullmatch(str(name))):
+            return name
+    described = (
+        name
+        for name, variable in profiles.items()
+        for key in ("standard_name", "long_name")
+        if _KERNEL.search(str(variable.attrs.get(key)))
+    )
+    return next(described, None)
 
 
 def profile_names(

@@ -19,6 +19,7 @@ from xda.io.formats._obs_seq_records import MISSING, UNREAD
 from xda.io.write._staging import staged
 from xda.observations._flags import SUSPECT, Flag
 from xda.observations._observations import Observations
+from xda.observations._profile_columns import kernel_name
 from xda.quantities._units import conversion, is_convertible, units_of
 
 # DART's codes. Any other reason is 4, a failed forward operator.
@@ -69,6 +70,11 @@ def write_obs_seq(
         observations, state = Observations(obs.observations), getattr(obs, "analysis", None)
     for name in {"error_correlation", "time_bounds"} & set(observations.dataset.variables):
         warn(f"obs_seq has no place for {name}, which is left out.")
+    if kernel := kernel_name(observations.dataset.variables):
+        raise ValueError(
+            f"obs_seq has no place for the averaging kernel {kernel!r}. To write the retrievals as "
+            f"values at a point, pass obs.drop_vars({kernel!r})."
+        )
     location, seconds = _location(observations, state), _seconds(observations)
     placed = np.isfinite(location).all(axis=1) & np.isfinite(seconds)
     if not placed.all():
