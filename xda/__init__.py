@@ -15,6 +15,7 @@ from xda.cycling._record import TwinResult
 from xda.cycling._tune import tune
 from xda.cycling._twin import twin_experiment
 from xda.diagnostics._cross_validate import cross_validate
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf
@@ -49,6 +50,7 @@ __all__ = [
     "Localization",
     "Result",
     "TwinResult",
+    "analyze",
     "chef",
     "covariance",
     "cross_validate",

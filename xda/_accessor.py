@@ -13,6 +13,7 @@ from xda._messages import suggestion
 from xda.analysis._predict import predict
 from xda.analysis._result import Result
 from xda.diagnostics._describe import describe
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf
@@ -62,6 +63,7 @@ class Accessor:
             methods = [known for known in {**vars(Accessor), **FILTERS} if known[0] != "_"]
             raise AttributeError(f"ds.da has no method {name!r}. {suggestion(name, methods)}")
 
+    analyze = _method(analyze)
     enkf = _method(enkf)
     denkf = _method(denkf)
     ensrf = _method(ensrf)

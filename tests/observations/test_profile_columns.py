@@ -64,7 +64,7 @@ def test_a_kernel_is_never_ignored_unasked(tmp_path):
         STATE.da.letkf(obs, localization=None)
     with pytest.raises(ValueError, match="superob cannot merge"):
         xda.superob(obs, 5)
-    with pytest.raises(ValueError, match="no place for the averaging kernel"):
+    with pytest.raises(ValueError, match="no place for averaging_kernel"):
         xda.write_obs_seq(obs, tmp_path / "obs_seq.out")
     told = STATE.da.letkf(obs, localization=None, operator=xda.operators.Linear())
     assert told.equals(STATE.da.letkf(obs.drop_vars("averaging_kernel"), localization=None))

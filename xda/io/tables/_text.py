@@ -8,7 +8,7 @@ from collections.abc import Callable
 from io import BufferedIOBase
 from pathlib import Path
 
-_DECOMPRESSORS: dict[bytes, Callable[[Path, str], BufferedIOBase]] = {
+_DECOMPRESSORS: dict[bytes, Callable[[Path], BufferedIOBase]] = {
     b"\x1f\x8b": gzip.GzipFile,
     b"BZh91AY": bz2.BZ2File,
     b"\xfd7zXZ": lzma.LZMAFile,
@@ -24,7 +24,7 @@ def read_bytes(path: Path, size: int = -1) -> bytes:
         head = file.read(8)
     opener = next((o for magic, o in _DECOMPRESSORS.items() if head.startswith(magic)), None)
     try:
-        with opener(path, "rb") if opener else path.open("rb") as stream:
+        with opener(path) if opener else path.open("rb") as stream:
             return stream.read(size)
     except (EOFError, OSError, lzma.LZMAError, zlib.error) as error:
         raise ValueError(
@@ -55,6 +55,6 @@ def read_lines(path: Path, encoding: str | None = None) -> tuple[list[str], str]
         line = text.count("\n", 0, text.index("\0")) + 1
         raise ValueError(
             f"Line {line} holds binary data, so the file is damaged or not a table. xda reads "
-            "delimited text, xlsx, netCDF and obs_seq."
+            "delimited text, xlsx, Parquet, netCDF, BUFR and obs_seq."
         )
     return text.split("\n"), match.encoding
