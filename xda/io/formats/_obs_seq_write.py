@@ -68,8 +68,8 @@ def write_obs_seq(
         observations, state = Observations(cast(xr.Dataset, obs)), None  # checks the type
     else:
         observations, state = Observations(obs.observations), getattr(obs, "analysis", None)
-    columns = observations.dataset.variables
-    for name in {"error_correlation", "time_bounds", kernel_name(columns)} & set(columns):
+    given = observations.dataset.variables
+    for name in {"error_correlation", "time_bounds", kernel_name(given)} & set(given):
         raise ValueError(
             f"obs_seq has no place for {name}. To do without it, write obs.drop_vars({name!r})."
         )
