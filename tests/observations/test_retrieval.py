@@ -32,7 +32,7 @@ def retrievals(levels, x=(0.25, 2.0, 2.5), layers=True, seed=1):
         variable="co2", value=rng.normal(400, 2, len(x)), units="ppmv", error_std=1, x=list(x)
     )
     return obs.assign(
-        kernel=(("obs", "layer"), rng.uniform(0.3, 1.2, shape)),
+        kernel=(("obs", "layer"), rng.uniform(0.3, 1.2, shape), {"units": "none"}),
         a_priori=(("obs", "layer"), rng.normal(400, 3, shape)),
         levels=(("obs", "edge"), levels, HPA),
     )
@@ -251,6 +251,7 @@ def test_its_arrays_follow_their_observations_through_a_cycle():
     ("operator", "message"),
     [
         (lambda obs: Retrieval("kernel", "levels"), "a_priori='a_priori' or.*a_priori=0"),
+        (lambda obs: Retrieval(obs.kernel.assign_attrs(units="m"), "levels", 0), "a pure number"),
         (lambda obs: Retrieval("kernal", "levels", 0), "Did you mean 'kernel'"),
         (lambda obs: Retrieval("kernel", "levels", "levels"), "the kernel has 2 levels"),
         (lambda obs: Retrieval(obs.kernel[:2], "levels", 0), "there are 3 observations"),

@@ -28,7 +28,7 @@ from xda.observations._stencil import Combination
 from xda.observations._terms import Read, scaled
 from xda.quantities._conversion import Conversion, convert
 from xda.quantities._decoding import masked
-from xda.quantities._units import units_of
+from xda.quantities._units import conversion, units_of
 
 _A_PRIORI = re.compile(r"(?i)a_?priori|(^|_)prior($|_)|^x_?a$")
 _OTHER_UNITS = 10  # the factor by which levels without units may differ from the state's
@@ -182,6 +182,11 @@ class Retrieval(StencilOperator):
             if isinstance(given, xr.DataArray):
                 found[keyword] = _for_rows(keyword, given, obs.sizes["obs"], rows)
         kernel = found["kernel"]
+        if conversion(_units(kernel), "1") != (1.0, 0.0):
+            raise ValueError(
+                f"The kernel is in {units_of(kernel)!r}, and must be a pure number, which is 1 at "
+                "a level that is seen fully. Divide it by each layer's thickness or weight."
+            )
         count = kernel.shape[-1]
         for keyword, one in found.items():
             found[keyword] = one = _labelled_like(one, kernel)
@@ -199,6 +204,12 @@ class Retrieval(StencilOperator):
 
         a_priori, weights = optional("a_priori", self.a_priori), optional("weights", self.weights)
         return _Arguments(kernel.values, found["levels"], a_priori, weights, tuple(columns))
+
+
+def _units(factors: xr.DataArray | xr.Variable) -> str | None:
+    """Return the units of a kernel or of weights, unless they are a word for having none."""
+    units = units_of(factors)
+    return None if str(units).lower() in ("none", "n/a", "-") else units
 
 
 def _for_rows(keyword: str, given: xr.DataArray, total: int, rows: np.ndarray) -> xr.DataArray:
@@ -316,7 +327,7 @@ def _response(
         weights, weight_units = picked, ""
         is_present &= (is_present & (picked == 1)).any(axis=1, keepdims=True)
     elif given.weights is not None:
-        weights, weight_units = given.weights.values, units_of(given.weights) or ""
+        weights, weight_units = given.weights.values, _units(given.weights) or ""
     elif own.kind == "pressure":
         weights, weight_units = _thickness(levels, is_present, given.has_layers), None
     else:
