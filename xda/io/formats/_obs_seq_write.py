@@ -19,6 +19,7 @@ from xda.io.formats._obs_seq_records import MISSING, UNREAD
 from xda.io.write._staging import staged
 from xda.observations._flags import SUSPECT, Flag
 from xda.observations._observations import Observations
+from xda.observations._profile_columns import kernel_name
 from xda.quantities._units import conversion, is_convertible, units_of
 
 # DART's codes. Any other reason is 4, a failed forward operator.
@@ -67,7 +68,8 @@ def write_obs_seq(
         observations, state = Observations(cast(xr.Dataset, obs)), None  # checks the type
     else:
         observations, state = Observations(obs.observations), getattr(obs, "analysis", None)
-    for name in {"error_correlation", "time_bounds"} & set(observations.dataset.variables):
+    given = observations.dataset.variables
+    for name in {"error_correlation", "time_bounds", kernel_name(given)} & set(given):
         raise ValueError(
             f"obs_seq has no place for {name}. To do without it, write obs.drop_vars({name!r})."
         )
