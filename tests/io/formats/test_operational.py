@@ -46,7 +46,8 @@ def test_compressed_surface_reports_after_a_bulletins_heading(tmp_path):
     obs = xda.open_observations(path, variable={"airTemperatureAt2M": "t2m"}, error_std=1)
     names = ("value", "latitude", "longitude", "elevation")
     assert_allclose([obs[n] for n in names], [[281.5, 279], [52, 53], [-8, -7], [14, 90]])
-    assert (obs["units"] == "K").all() and (obs["time"] == SIX).all()
+    assert (obs["units"] == "K").all()
+    assert (obs["time"] == SIX).all()
     with pytest.raises(ValueError, match="Did you mean 'airTemperatureAt2M'"):
         xda.open_observations(path, variable={"airTemperature2M": "t2m"})
     path.write_bytes(content + content[:-20])
@@ -71,7 +72,7 @@ def test_precipitation_has_its_period(tmp_path):
     assert (obs["value"].item(), obs["cell_method"].item()) == (0, "sum")
     assert_array_equal(obs["time_bounds"], [[SIX - 1440 * MINUTE, SIX]])
     key = "totalPrecipitationOrTotalWaterEquivalent"
-    path.write_bytes(synop(**{key: [4.0, 1.0], "#5#timePeriod": -6, "#6#timePeriod": -1}))
+    path.write_bytes(synop(**{key: [4.0, 1.0], "#4#timePeriod": -6, "#5#timePeriod": -1}))
     obs = xda.open_observations(path, variable=key)
     assert_allclose(obs["value"], [4, 1])
     assert_array_equal(obs["time_bounds"][:, 0], SIX - MINUTE * np.array([360, 60]))
@@ -110,7 +111,8 @@ def test_parquet_is_read_as_its_table(tmp_path):
     frame.to_parquet(path := tmp_path / "reports")
     obs = xda.open_observations(path, variable={"temp_c": "t"}, missing_values=[-1])
     assert_array_equal(obs["value"], [7.5, NAN])
-    assert (obs["time"] == SIX).all() and (obs["units"] == "degC").all()
+    assert (obs["time"] == SIX).all()
+    assert (obs["units"] == "degC").all()
     path.write_bytes(path.read_bytes()[:-9])
     with pytest.raises(ValueError, match="Parquet"):
         xda.open_observations(path, variable="temp_c")
@@ -164,7 +166,8 @@ def test_a_swath_in_groups(tmp_path, delay):
     assert_array_equal(obs["time"], SIX + MINUTE * np.array([0, 1, 1]))
     assert obs["column_averaging_kernel"].dims == ("obs", "layer")
     assert_array_equal(obs["column_averaging_kernel"], KERNEL.reshape(4, 3)[[0, 2, 3]])
-    assert obs["pressure_levels"].shape == (3, 4) and "surface_pressure" in obs
+    assert obs["pressure_levels"].shape == (3, 4)
+    assert "surface_pressure" in obs
     strict = xda.open_observations(path, variable="co", accept=">= 0.75")
     assert_array_equal(strict["value"], [1, NAN, NAN])
 

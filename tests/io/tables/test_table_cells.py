@@ -187,6 +187,7 @@ def test_a_value_with_a_flag_is_not_a_number(from_file, cell):
         ("t (m)", [0.8, 2.1], "99.00"),
         ("t (degC)", [4, 9], "-996"),
         ("t (degree)", [10, 350], "990"),
+        ("t (m)", [800, 80500], "-9900"),
         ("t (hPa)", [985, 1020], "-999"),
     ],
 )
@@ -257,15 +258,16 @@ def test_computed_numbers_in_a_dataframe_stay():
 def test_a_long_table_is_not_read_as_one_quantity(read, label):
     lines = [f"x,{label},value", "1,NO2,20", "1,O3,60"]
     with pytest.raises(ValueError, match=f"{label}.*'NO2', 'O3'"):
-        read(*lines, variable="o3", value="value")
+        read(*lines, variable="ozone", value="value")
     assert read(*lines[:2], variable="no2", value="value")["value"] == 20
     assert_array_equal(read(*lines, variable=label, value="value")["variable"], ["NO2", "O3"])
 
 
-def test_a_column_that_lists_the_variable_among_others_is_not_passed_over(read):
-    lines = "what,value", "sst,20", "sss,35"
+def test_a_column_that_lists_the_variable_among_others_chooses_its_rows(from_file):
+    lines, read = ("what,value", "SST,20", "sss,35"), from_file
+    assert_array_equal(read(*lines, value="value")["value"], [20])
     with pytest.raises(ValueError, match=r"'what' says .* variable=\['sst'\]"):
-        read(*lines, value="value")
+        xda.make_observations(pd.DataFrame({"what": ["sst", "sss"], "value": 1}), variable="sst")
     assert read(*lines, value="value", variable=["sst"]).sizes["obs"] == 2
 
 
@@ -292,6 +294,8 @@ def test_flags_in_words_are_read(read):
     [
         ('temp[unit="degF"]', "degF"),
         ("temp_F", "degF"),
+        ("Temp, °F (S/N 12)", "°F"),
+        ("Global (vented) [W/m^2]", "W/m^2"),
         ("wind_speed_m_s", "m/s"),
         ("rain_in", "in"),
         ("no2_ug_m3", "ug/m3"),

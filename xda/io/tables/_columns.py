@@ -21,8 +21,8 @@ from xda.quantities._spellings import unit_in_name
 from xda.quantities._units import units_of
 
 _Pandas = pd.Series | pd.DataFrame
-# A THREDDS server writes name[unit="K"].
-_WITH_UNITS = re.compile(r"""(.+?)\s*[(\[（](?:units?\s*[=:]\s*)?["']*(.*?)["']*[)\]）]""")
+_WITH_UNITS = re.compile(r"(.+?)\s*(?:\[(.*)\]|[(（](.*)[)）])")
+_THREDDS = re.compile(r"""units?\s*[=:]\s*["']*(.*?)["']*""")  # as in name[unit="K"]
 _AFTER_COMMA = re.compile(r", (°[CF]|%|[hk]Pa|mbar|mm|mph|\w+/\w+)$")
 #: The usual names of a wind's direction, in lower case.
 WIND_DIRECTION = re.compile(r"(.*_)?(w(ind)?_?(from_)?dir.*|wd|ddd?|drct)")
@@ -225,8 +225,10 @@ def split_units(label: str) -> tuple[str, str]:
     >>> split_units("temp (degC)")
     ('temp', 'degC')
     """
-    match = _WITH_UNITS.fullmatch(label.strip())
-    return (match[1], match[2].strip()) if match else (label.strip(), "")
+    if (match := _WITH_UNITS.fullmatch(label.strip())) is None:
+        return label.strip(), ""
+    units = (match[2] or match[3] or "").strip()
+    return match[1], named[1] if (named := _THREDDS.fullmatch(units)) else units
 
 
 def plain_name(label: str) -> str:

@@ -96,7 +96,7 @@ def _rows(
     """Return the cells of the rows of data, and the line on which each row begins."""
     body, repeated = lines[header.first_row :], lines[header.line]
     body = [
-        "" if line == repeated or COMMENT.match(line) or _is_rule(line) else line for line in body
+        "" if line == repeated or (not line[:1].isalnum() and _is_remark(line)) else line for line in body
     ]
     cells, lengths, numbers = _cells(body, header)
     rows = np.flatnonzero((cells != "").any(axis=1))
@@ -118,9 +118,9 @@ def _rows(
     return cells[:, :width], numbers
 
 
-def _is_rule(line: str) -> bool:
-    """Tell a drawn line, but not the lone quote that closes a cell of several lines."""
-    return bool(RULE.fullmatch(line)) and line.count('"') % 2 == 0
+def _is_remark(line: str) -> bool:
+    """Tell a comment or a drawn line, but not the lone quote that closes a long cell."""
+    return bool(COMMENT.match(line) or (RULE.fullmatch(line) and line.count('"') % 2 == 0))
 
 
 def _cells(
@@ -134,14 +134,15 @@ def _cells(
     try:
         # Only this engine tells a row that is too short from one that ends in blank cells.
         frame = pd.read_csv(
-            io.StringIO("\n".join([separator * (widest - 1) + "header", *body, ""])),
+            io.StringIO("\n".join([separator * (widest - 1) + "widest", *body, ""])),
+            header=None,
             sep=separator,
             dtype=object,
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
             engine="python",
-        )
+        ).iloc[1:]
     except pd.errors.ParserError as error:
         odd = (i for i, line in enumerate(body) if line.count('"') % 2)
         first = next(odd, next((i for i, line in enumerate(body) if '"' in line), 0))
@@ -150,7 +151,7 @@ def _cells(
             "or copy the file again if it was cut short."
         ) from None
     absent = frame.isna().to_numpy()
-    cells = np.frompyfunc(str.strip, 1, 1)(np.where(absent, "", frame.to_numpy()))
+    cells = np.asarray(np.frompyfunc(str.strip, 1, 1)(np.where(absent, "", frame.to_numpy())))
     spans = np.ones(len(cells), np.intp)
     if len(cells) < len(body):  # some quoted cell runs over several lines
         spans += ["".join(row).count("\n") for row in cells]

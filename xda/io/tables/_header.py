@@ -73,7 +73,8 @@ def find_header(lines: list[str], is_known: LabelTest) -> TableHeader:
     described = []
     while below and _describes_columns(below[0], below[1:20], filled(header.cells)):
         described.append(below.pop(0))
-    units, last = _units_among(described, len(header.cells)), [header, *described][-1]
+    last = [header, *described][-1]
+    units = _units_among([row for row in described if row.cells != header.cells], len(header.cells))
     return TableHeader(separator, header.number, header.cells, units, last.number + 1, known)
 
 
@@ -137,7 +138,7 @@ def _is_unit(cell: str) -> bool:
 def _units_among(rows: list[_Line], width: int) -> list[str]:
     """Return the units from the first of the rows under a header that has the most of them."""
     candidates = [
-        [re.sub(r"^\((.*)\)$|^-+$", r"\1", cell.strip("[]")) for cell in row.cells]
+        [re.sub(r"^\((.*)\)$|^(?i:-+|n/?a)$", r"\1", cell.strip("[]")) for cell in row.cells]
         for row in rows
         if not _is_format(row.cells) and len(row.cells) >= width - 1
     ]

@@ -29,7 +29,7 @@ from xda.io.tables._duplicates import (
 )
 from xda.io.tables._period_columns import add_periods, find_periods
 from xda.io.tables._point_dataset import add_correlation, add_predicted, add_profiles, point_dataset
-from xda.io.tables._qualifiers import blank_calm_directions, check_one_quantity
+from xda.io.tables._qualifiers import blank_calm_directions, one_quantity
 from xda.io.tables._quality import Accept, apply_flags, flags_of
 from xda.observations._join import add_notes
 from xda.observations._meaning import stated_columns
@@ -141,14 +141,14 @@ def make_observations(
     if missing_values is not None:
         table.declare_missing(missing_values)
     observed = _value(table, value, variable)
+    if isinstance(variable, str) and predicted is None and not table.dims:
+        table = one_quantity(table, variable, observed)
+        observed = table.columns.get(observed.name, observed) if table.is_file else observed
     stated = _units(table, units, observed)
     columns = {"value": _numbers(table, observed, stated)}
     columns["variable"] = _variable(table, variable, observed)
     if stated is not None:
         columns["units"] = stated
-    is_one_name = not columns["variable"].values.ndim
-    if isinstance(variable, str) and is_one_name and predicted is None and not table.dims:
-        check_one_quantity(table, variable, observed)
     columns["error_std"] = _error(table, error_std, error_variance, stated)
     if error_correlation is None and isinstance(data, xr.Dataset):
         error_correlation = data.get("error_correlation")
@@ -176,7 +176,9 @@ def make_observations(
         add_predicted(observations, table, predicted)
     if error_correlation is not None:
         add_correlation(observations, table, error_correlation)
-    verdict = apply_flags(observations, flags_of(table, observed.name, quality, shape), accept)
+    flags = flags_of(table, observed.name, quality, shape)
+    label = str(columns["variable"].values) if not columns["variable"].values.ndim else ""
+    verdict = apply_flags(observations, flags, accept, label)
     add_notes(observations, [*table.notes, *verdict])
     blank_calm_directions(observations, observed.name)
     if duplicates == "drop":

@@ -30,12 +30,14 @@ def _entries(column: Column) -> list[str]:
     return sorted({entry for entry in distinct if entry.lower() not in MISSING - {"m"}})
 
 
-def check_one_quantity(table: Table, variable: str, observed: Column) -> None:
-    """Refuse to give one variable's name to the rows of a long table that holds several."""
+def one_quantity(table: Table, variable: str, observed: Column) -> Table:
+    """Of a long table that holds several quantities, take the rows of one or refuse it."""
+    if (named := table.get(variable)) and named is not observed and table.is_text(named):
+        return table  # each row names its own variable
     is_general = _ANY_VALUE.fullmatch(plain_name(observed.name))
     for name, column in table.columns.items():
         is_named = _QUANTITY.fullmatch(plain_name(name))
-        if name == observed.name or not (is_named or (is_general and table.is_text(column))):
+        if name in (observed.name, "variable") or not (is_named or (is_general and table.is_text(column))):
             continue
         if column.values.dtype.kind == "f" or len(entries := _entries(column)) < 2:
             continue
@@ -44,13 +46,17 @@ def check_one_quantity(table: Table, variable: str, observed: Column) -> None:
         own = [entry for entry in entries if entry.lower() == variable.lower()]
         if not is_named and not (own and len(variable) > 2):
             continue
-        fix = f"Choose the rows, as in variable={{{(own or entries)[0]!r}: {variable!r}}}"
+        if own and table.is_file:
+            table.notes.append(f"Only the rows with {listed(own)} in {name!r} are read.")
+            return table.select(np.flatnonzero(np.isin(as_text(column.values), own)))
+        fix = f"Choose the rows, as in variable={{{entries[0]!r}: {variable!r}}}"
         if not table.is_file:
             fix = f"Select the rows first, or pass variable={name!r}"
         raise ValueError(
             f"variable={variable!r} takes every row for one quantity, but {name!r} says that they "
             f"hold {listed(entries)}. {fix}. If all are one quantity, pass variable={[variable]}."
         )
+    return table
 
 
 def blank_calm_directions(obs: xr.Dataset, column: str = "") -> None:

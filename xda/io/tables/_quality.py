@@ -75,7 +75,7 @@ def flags_of(
     ]
 
 
-def apply_flags(obs: xr.Dataset, flags: Sequence[QualityFlag], accept: Accept) -> list[str]:
+def apply_flags(obs: xr.Dataset, flags: Sequence[QualityFlag], accept: Accept, label: str) -> list[str]:
     """Move, in place, the rejected values to ``rejected_value``. Return the notes on that."""
     if isinstance(accept, str) and accept == "all":
         return []
@@ -98,7 +98,7 @@ def apply_flags(obs: xr.Dataset, flags: Sequence[QualityFlag], accept: Accept) -
     obs["rejected_value"] = "obs", np.where(rejected, value, before), attrs
     obs["value"] = obs.variables["value"].copy(data=np.where(rejected, np.nan, value))
     names = [f.name for f in flags if f.passed is not None and (present & ~f.passed).any()]
-    count = f"{rejected.sum()} of {present.sum()} values"
+    count = f"{rejected.sum()} of {present.sum()} values{f' of {label!r}' if label else ''}"
     return [*notes, f"The source's quality control ({listed(names)}) rejects {count} (accept=)."]
 
 

@@ -39,7 +39,7 @@ _PARTS: dict[str, tuple[str, float, float]] = {
     "day": (r"day|dy|dd|da|day_?of_?month", 1, 31),
     "day_of_year": (r"doy|day_?of_?(the_)?year|y(ear)?_?day|j(ulian)?_?day|ddd", 0, 367),
     "clock": (
-        r"((obs|observation|report|sample|local|utc)_?)?time|hours?|hrs?|hh|hh:?mm(:?ss)?|hr_?mn"
+        r"((obs|observation|report|sample|local|utc)_?)?time(_?hh:?mm(:?ss)?)?|hours?|hrs?|hh|hh:?mm(:?ss)?|hr_?mn"
         r"|hour_?min(ute)?|(time|hour)_?of_?day|utc|gmt|(uhr)?zeit|heure|h?ora|tijd",
         0,
         24,
@@ -387,9 +387,10 @@ def is_lead(column: Column) -> bool:
 
 def looks_like_dates(column: Column) -> bool:
     """Tell whether a column starts with dates, which may be digits such as 2024031406."""
-    if column.values.dtype.kind in "iu":
+    if column.values.dtype.kind in "fiu":
         numbers = column.values.ravel()[:1000].astype(float)
-        return bool(numbers.size) and resemble_dates(numbers, share=1)
+        numbers = numbers[np.isfinite(numbers) & (numbers > 0)]
+        return bool(numbers.size and not (numbers % 1).any()) and resemble_dates(numbers, share=1)
     if column.values.dtype.kind not in "OU":
         return column.values.dtype.kind == "M"
     first = _first(column)
