@@ -332,11 +332,11 @@ def test_a_csv_result_that_fails_leaves_the_old_files(xda_, monkeypatch):
     assert (Path("fit.csv").read_text(), sorted(Path().iterdir())) == ("old", before)
 
 
-def test_duplicates_across_files_can_be_dropped(xda_):
+def test_a_report_in_two_files_counts_once(xda_):
     shutil.copy("obs.csv", "again.csv")
-    line = NEAR.replace("obs.csv", "obs.csv again.csv")
-    assert "--drop-duplicates" in xda_(line)[2]
-    assert xda_(f"{line} --drop-duplicates")[::2] == (0, "")
+    status, summary, complaints = xda_(NEAR.replace("obs.csv", "obs.csv again.csv"))
+    assert (status, complaints) == (0, "")
+    assert "are in another file too" in summary
     assert_same(xr.load_dataset("out.nc"), library(localization="400 km").analysis)
 
 

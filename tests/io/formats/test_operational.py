@@ -71,13 +71,8 @@ def test_precipitation_has_its_period(tmp_path):
     obs = xda.open_observations(path, variable="totalPrecipitationPast24Hours")
     assert (obs["value"].item(), obs["cell_method"].item()) == (0, "sum")
     assert_array_equal(obs["time_bounds"], [[SIX - 1440 * MINUTE, SIX]])
-    key = "totalPrecipitationOrTotalWaterEquivalent"
-    path.write_bytes(synop(**{key: [4.0, 1.0], "#4#timePeriod": -6, "#5#timePeriod": -1}))
-    obs = xda.open_observations(path, variable=key)
-    assert_allclose(obs["value"], [4, 1])
-    assert_array_equal(obs["time_bounds"][:, 0], SIX - MINUTE * np.array([360, 60]))
     with pytest.raises(ValueError, match="time_bounds="):
-        xda.open_observations(path, variable="maximumWindGustSpeed")
+        xda.open_observations(path, variable="totalPrecipitationOrTotalWaterEquivalent")
 
 
 def test_a_sounding_drifts(tmp_path):

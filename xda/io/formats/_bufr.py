@@ -21,8 +21,9 @@ _NUMBERS = (
     "dataCategory", "latitude", "longitude", "latitudeDisplacement", "longitudeDisplacement",
     "timePeriod", "pressure", "geopotentialHeight", _SENSOR, *_ELEVATIONS, *_DEPTHS,
 )  # fmt: skip
-_RAIN = re.compile(r"totalPrecipitation(?:OrTotalWaterEquivalent|Past(\d+)Hours?)")
-_OF_A_PERIOD = re.compile(r"^(max|min|mean[A-Z](?!ea))|Period|Past\d|Change|Sunshine|^evapo")
+_RAIN = re.compile(r"totalPrecipitationPast(\d+)Hours?")
+# pdbufr gives the periods of these without their units, which may be minutes or hours.
+_OF_A_PERIOD = re.compile(r"^(max|min|evapo)|Period|Past\d|Change|Sunshine|^totalPrecipitation")
 
 
 def is_bufr(path: Path, head: bytes) -> bool:
@@ -114,16 +115,19 @@ def _part(path: Path, units: dict[str, str], key: str) -> QuantityTable:
     if elevation.notna().any():
         columns["elevation"] = elevation.to_numpy(), {"units": "m"}
     if rain := _RAIN.fullmatch(key):
-        end, hours = positions["time"][0], float(rain[1] or "nan")
-        length = reports["timePeriod"].abs() if np.isnan(hours) else pd.Series(hours, reports.index)
-        ends = end - pd.to_timedelta(length, "h").to_numpy(), end
+        ends = positions["time"][0] - np.timedelta64(int(rain[1]), "h"), positions["time"][0]
         columns |= {name: (one, {}) for name, one in zip(BOUNDS_COLUMNS, ends, strict=True)}
         columns["cell_method"] = np.full(len(values), "sum"), {}
-        # -0.1 stands for a trace. A total over an unknown period says nothing.
-        values = np.where(length.notna(), values.clip(0), np.nan)
+        values = values.clip(0)  # -0.1 stands for a trace
     if key.startswith("windDirection"):  # north is 360, and 0 is calm or variable
         values = np.where(values == 0, np.nan, values)
     columns["value"] = values, {"units": units[key]}
+    # pdbufr repeats a value whenever a later key, such as another quantity's period, changes.
+    rows = pd.DataFrame({name: one for name, (one, _) in (columns | positions).items()}).duplicated()
+    columns, positions = (
+        {name: (one[~rows], attrs) for name, (one, attrs) in group.items()}
+        for group in (columns, positions)
+    )
     return QuantityTable(as_table(columns, positions, "report {}".format))
 
 
@@ -162,7 +166,7 @@ def _positions(reports: pd.DataFrame, key: str) -> RawColumns:
             {"units": "m", "standard_name": "height"},
         ),
         "depth": (
-            _first_of(reports, _DEPTHS).where(~aloft & is_below & (not _RAIN.fullmatch(key))),
+            _first_of(reports, _DEPTHS).where(~aloft & is_below),
             {"units": "m", "positive": "down"},
         ),
     }

@@ -104,11 +104,12 @@ class PositionFinder:
         """Name the two columns of a period, if the table has no time besides them."""
         if "time" in self.given or self._claims("time"):
             return None
-        dated = {plain_name(c.name): c.name for c in self._free() if looks_like_dates(c)}
-        for name, start in dated.items():
-            ends = {re.sub("start|begin|from", end, name) for end in ("end", "stop", "to")}
-            if len(dated) == 2 and (end := (ends - {name}) & dated.keys()):
-                return start, dated[end.pop()]
+        free = {plain_name(column.name): column for column in self._free()}
+        dated = {name for name, column in free.items() if looks_like_dates(column)}
+        for start in dated:
+            for end in {re.sub("start|begin|from", word, start) for word in ("end", "stop", "to")}:
+                if end != start and end in free and dated <= {start, end}:
+                    return free[start].name, free[end].name
         return None
 
     def find(self, has_period: bool) -> tuple[dict[str, Column], frozenset[str]]:
