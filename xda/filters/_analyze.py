@@ -1,6 +1,5 @@
 """The analysis that calibrates itself: the LETKF, with optimal interpolation of what it misses."""
 
-from xda.inflation._base import Learned
 import json
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -33,6 +32,7 @@ from xda.filters._letkf import LETKF
 from xda.filters._registry import register_filter
 from xda.filters.shared._covariances import static_covariance
 from xda.filters.shared._hybrid import checked_static
+from xda.inflation._base import Learned
 from xda.localization._tapers import Length
 from xda.observations._network import Network
 

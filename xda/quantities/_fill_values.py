@@ -11,9 +11,10 @@ from xda.quantities._units import conversion
 
 # A code is a run of nines, perhaps with nines after the point, or the limit of a type of number.
 _NINES = [10**digits - step for digits in range(2, 11) for step in (1, 0.1, 0.01, 0.001)]
-_CODES = (*_NINES, 999.25, 888888, 9.99e8, 32767, 32768, 65535, 2**31 - 1, 2**31, 1e10, 1e20)
+_CODES = (*_NINES, 999.25, 9.99e8, 32767, 32768, 65535, 2**31 - 1, 2**31, 1e10, 1e20)
 # Networks that have a code for each reason count down from the nines, or repeat another digit.
-_VARIANTS = (*range(990, 999), *range(9990, 9999), 9900, 99900, 6666, 7777, 8888, 77777, 88888)
+_REPEATED = [digit * ones for digit in range(1, 9) for ones in (1111, 11111, 111111)]
+_VARIANTS = (*range(990, 999), *range(9990, 9999), 9900, 99900, *_REPEATED)
 # netCDF's default fill, 9.97e36, and those of many other programs lie above this.
 _ABSURD = 1e30
 # The range of measurements near the Earth's surface, by a unit of each quantity.

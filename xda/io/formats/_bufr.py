@@ -123,7 +123,9 @@ def _part(path: Path, units: dict[str, str], key: str) -> QuantityTable:
         values = np.where(values == 0, np.nan, values)
     columns["value"] = values, {"units": units[key]}
     # pdbufr repeats a value whenever a later key, such as another quantity's period, changes.
-    rows = pd.DataFrame({name: one for name, (one, _) in (columns | positions).items()}).duplicated()
+    rows = pd.DataFrame(
+        {name: one for name, (one, _) in (columns | positions).items()}
+    ).duplicated()
     columns, positions = (
         {name: (one[~rows], attrs) for name, (one, attrs) in group.items()}
         for group in (columns, positions)

@@ -96,7 +96,8 @@ def _rows(
     """Return the cells of the rows of data, and the line on which each row begins."""
     body, repeated = lines[header.first_row :], lines[header.line]
     body = [
-        "" if line == repeated or (not line[:1].isalnum() and _is_remark(line)) else line for line in body
+        "" if line == repeated or (not line[:1].isalnum() and _is_remark(line)) else line
+        for line in body
     ]
     cells, lengths, numbers = _cells(body, header)
     rows = np.flatnonzero((cells != "").any(axis=1))

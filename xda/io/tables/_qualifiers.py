@@ -37,7 +37,9 @@ def one_quantity(table: Table, variable: str, observed: Column) -> Table:
     is_general = _ANY_VALUE.fullmatch(plain_name(observed.name))
     for name, column in table.columns.items():
         is_named = _QUANTITY.fullmatch(plain_name(name))
-        if name in (observed.name, "variable") or not (is_named or (is_general and table.is_text(column))):
+        if name in (observed.name, "variable") or not (
+            is_named or (is_general and table.is_text(column))
+        ):
             continue
         if column.values.dtype.kind == "f" or len(entries := _entries(column)) < 2:
             continue

@@ -75,7 +75,9 @@ def flags_of(
     ]
 
 
-def apply_flags(obs: xr.Dataset, flags: Sequence[QualityFlag], accept: Accept, label: str) -> list[str]:
+def apply_flags(
+    obs: xr.Dataset, flags: Sequence[QualityFlag], accept: Accept, label: str
+) -> list[str]:
     """Move, in place, the rejected values to ``rejected_value``. Return the notes on that."""
     if isinstance(accept, str) and accept == "all":
         return []
