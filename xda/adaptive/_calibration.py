@@ -19,8 +19,8 @@ from xda.adaptive._likelihood import (
     SMOOTHNESS,
     STATIC,
     Belief,
-    Innovations,
     Parameter,
+    Sampled,
     Trust,
     Values,
     fit,
@@ -44,8 +44,8 @@ UNRESOLVED = "unresolved"
 ASSUMED = "assumed from"
 FEWEST = 10  # observations, from which anything is fitted
 _CLEAR, _CERTAIN = 2.0, 10.0  # the evidence that the hybrid needs, and the most that is kept
-_CHANCE = 4.0  # standard deviations of a fitted variance, within which it may be zero
-_LONGEST_MEMORY = 200  # analyses
+_NEGLIGIBLE = 0.55  # of a stated error, below which a fitted one is not added to it
+_LONGEST_MEMORY = 100  # analyses
 _MOST_PAIRS, _FEWEST_NEIGHBOURS = 2e7, 50  # of observations, within the longest correlation
 _FINEST = 5  # grid steps, which is the shortest support of the static part
 
@@ -61,7 +61,7 @@ class Freedom(NamedTuple):
     given: StaticTerm | None = None  # a static covariance that is held fixed
 
 
-class _Memory(NamedTuple):
+class _Experience(NamedTuple):
     """What earlier analyses have shown of one observed field."""
 
     beliefs: dict[str, Belief]  # by model
@@ -79,7 +79,7 @@ def calibrate(
     is_cycled = number > 0 or freedom.inflation == "adaptive"
     for field in fields:
         sample = sample_of(field, ensemble, shuffled, freedom.given)
-        before = memories.get(field.label, _Memory({}))
+        before = memories.get(field.label, _Experience({}))
         _require_errors(field, sample, before)
         models = _models(field, sample, _longest(field, ensemble, shuffled), ensemble, freedom)
         # The first analyses of a run are soon forgotten, because they are unlike the later ones.
@@ -92,7 +92,7 @@ def calibrate(
     return calibration, _learned(number + 1, memories)
 
 
-def _require_errors(field: ObservedField, sample: Sequence[Innovations], before: _Memory) -> None:
+def _require_errors(field: ObservedField, sample: Sequence[Sampled], before: _Experience) -> None:
     """Refuse a type of observation whose error is neither stated nor can be estimated."""
     known = {name for belief in before.beliefs.values() for name in belief.names}
     for kind in (kind for kind in field.types if error_of(kind.label) not in known):
@@ -121,7 +121,7 @@ def _longest(field: ObservedField, ensemble: ObsEnsemble, shuffled: np.ndarray) 
 
 def _models(
     field: ObservedField,
-    sample: Sequence[Innovations],
+    sample: Sequence[Sampled],
     longest: float,
     ensemble: ObsEnsemble,
     freedom: Freedom,
@@ -171,11 +171,11 @@ def _needs_static(field: ObservedField) -> ValueError:
 
 def _fitted(
     models: Mapping[str, Mapping[str, Parameter]],
-    sample: Sequence[Innovations],
-    before: _Memory,
+    sample: Sequence[Sampled],
+    before: _Experience,
     kept: float,
     is_cycled: bool,
-) -> tuple[dict[str, float], _Memory]:
+) -> tuple[dict[str, float], _Experience]:
     """Fit each model, and return the values of the better one."""
     trust, beliefs, evidence = _trust_in(sample), dict(before.beliefs), {}
     for model, parameters in models.items():
@@ -183,7 +183,7 @@ def _fitted(
         beliefs[model], evidence[model] = fit(parameters, belief, sample, trust)
     odds = kept * before.evidence + evidence.get("hybrid", -np.inf) - evidence.get("plain", -np.inf)
     count = before.observations + sum(len(some.d) for some in sample)
-    memory = _Memory(beliefs, float(np.clip(odds, -_CERTAIN, _CERTAIN)), count)
+    memory = _Experience(beliefs, float(np.clip(odds, -_CERTAIN, _CERTAIN)), count)
     if count < FEWEST and "plain" in models:
         return {ASSUMED: count}, memory
     # A few members give a poor covariance of a skewed quantity, however sound they are.
@@ -195,7 +195,7 @@ def _fitted(
     return values | ({ASSUMED: count} if count < FEWEST else {}), memory
 
 
-def _trust_in(sample: Sequence[Innovations]) -> Trust:
+def _trust_in(sample: Sequence[Sampled]) -> Trust:
     """Turn from the likelihood to cross-validation as the innovations' tails grow beyond chance.
 
     With rain the likelihood would fit the many dry gauges, at the cost of the few that make the
@@ -219,7 +219,7 @@ def _carried_on(parameters: Mapping[str, Parameter], old: Belief | None, kept: f
     return Belief(names, mean, precision)
 
 
-def _with_honest_variances(values: Values, sample: Sequence[Innovations]) -> dict[str, float]:
+def _with_honest_variances(values: Values, sample: Sequence[Sampled]) -> dict[str, float]:
     """Scale all variances to the size of the misses, of which cross-validation knows nothing."""
     misses, variances = np.hstack([left_out(values, some) for some in sample])
     size = np.hstack([some.size for some in sample])
@@ -229,9 +229,9 @@ def _with_honest_variances(values: Values, sample: Sequence[Innovations]) -> dic
 
 
 def _clear_errors(
-    values: Values, belief: Belief, sample: Sequence[Innovations], is_cycled: bool
+    values: Values, belief: Belief, sample: Sequence[Sampled], is_cycled: bool
 ) -> Values:
-    """Keep of the fitted errors what is beyond chance, where more would do harm.
+    """Lower the fitted errors where too much would do more harm than too little.
 
     A small addition to a stated error is dropped. In cycling, an error that is a little too large
     takes the misfit from which the inflation learns, and the filter drifts away.
@@ -239,16 +239,14 @@ def _clear_errors(
     widths = dict(zip(belief.names, np.linalg.inv(belief.precision).diagonal() ** 0.5, strict=True))
     errors = {}
     for name, stated in ((n, some.stated[own]) for some in sample for n, own in some.types.items()):
-        if values[name] < stated.min():
-            errors[name] = values[name] * np.sqrt(max(1 - (2 * _CHANCE * widths[name]) ** 2, 0))
+        if values[name] < _NEGLIGIBLE * stated.min():
+            errors[name] = 0.0
         elif is_cycled:
             errors[name] = values[name] * np.exp(-min(widths[name], 0.2))
     return errors
 
 
-def _scores(
-    field: ObservedField, values: Values, sample: Sequence[Innovations]
-) -> dict[str, float]:
+def _scores(field: ObservedField, values: Values, sample: Sequence[Sampled]) -> dict[str, float]:
     """Cross-validate, where the sample is as dense as the network."""
     if ASSUMED in values and STATIC not in values:
         return {}
@@ -271,7 +269,7 @@ def _scores(
     return scores
 
 
-def _recalled(previous: Learned) -> tuple[int, dict[str, _Memory]]:
+def _recalled(previous: Learned) -> tuple[int, dict[str, _Experience]]:
     """Return the number of earlier analyses, and what they have shown of each field."""
     if (variable := previous.get(NAME)) is None:
         return 0, {}
@@ -280,11 +278,11 @@ def _recalled(previous: Learned) -> tuple[int, dict[str, _Memory]]:
         beliefs = {
             model: Belief(n, np.array(m), np.array(p)) for model, (n, m, p) in models.items()
         }
-        memories[label] = _Memory(beliefs, *rest)
+        memories[label] = _Experience(beliefs, *rest)
     return int(variable.values), memories
 
 
-def _learned(number: int, memories: Mapping[str, _Memory]) -> Learned:
+def _learned(number: int, memories: Mapping[str, _Experience]) -> Learned:
     beliefs = json.dumps(memories, default=np.ndarray.tolist)
     attrs = {"long_name": "analyses that were calibrated", "beliefs": beliefs}
     return {NAME: xr.Variable((), np.array(number), attrs, fastpath=True)}

@@ -23,7 +23,7 @@ _RIDGE = 1e-9  # of the mean variance, so that round-off cannot make S singular
 Values = Mapping[str, float]
 
 
-class Innovations(NamedTuple):
+class Sampled(NamedTuple):
     """Some observations that are modelled together, in the units of H(x)."""
 
     d: np.ndarray
@@ -74,7 +74,7 @@ class Trust(NamedTuple):
     misses: float = 0.0
 
 
-def covariance(values: Values, some: Innovations) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def covariance(values: Values, some: Sampled) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Return S, and its derivative by the logarithm of each parameter."""
     errors, derivatives = some.errors(values), dict[str, np.ndarray]()
     S = some.correlation * np.outer(errors, errors) + some.given
@@ -138,13 +138,13 @@ def _inverse(S: np.ndarray) -> tuple[np.ndarray, float]:
     return lower + np.tril(lower, -1).T, float(log_determinant)
 
 
-def left_out(values: Values, some: Innovations) -> tuple[np.ndarray, np.ndarray]:
+def left_out(values: Values, some: Sampled) -> tuple[np.ndarray, np.ndarray]:
     """Predict each observation from the others. Return the misses and their expected variances."""
     Q, _ = _inverse(covariance(values, some)[0])
     return Q @ some.d / Q.diagonal(), 1 / Q.diagonal()
 
 
-def _cost(values: Values, some: Innovations, trust: Trust) -> tuple[float, dict[str, float]]:
+def _cost(values: Values, some: Sampled, trust: Trust) -> tuple[float, dict[str, float]]:
     """Return the cost of some values, and its derivatives by their logarithms."""
     S, derivatives = covariance(values, some)
     Q, log_determinant = _inverse(S)
@@ -167,7 +167,7 @@ def values_of(parameters: Mapping[str, Parameter], belief: Belief) -> dict[str, 
 
 
 def fit(
-    parameters: Mapping[str, Parameter], before: Belief, sample: Sequence[Innovations], trust: Trust
+    parameters: Mapping[str, Parameter], before: Belief, sample: Sequence[Sampled], trust: Trust
 ) -> tuple[Belief, float]:
     """Update a belief with some independent sets of innovations.
 
@@ -206,7 +206,7 @@ def fit(
     return belief._replace(precision=precision), float(-best.fun - narrowing / 2)
 
 
-def _information(names: Sequence[str], values: Values, some: Innovations) -> np.ndarray:
+def _information(names: Sequence[str], values: Values, some: Sampled) -> np.ndarray:
     """Return Fisher's information on the logarithms of some values."""
     S, derivatives = covariance(values, some)
     Q, _ = _inverse(S)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from xda.adaptive._likelihood import ELEVATION, Innovations, Values, length_of, smoothness_of
+from xda.adaptive._likelihood import ELEVATION, Sampled, Values, length_of, smoothness_of
 from xda.adaptive._shuffles import distances, level_scales, point_scales
 from xda.analysis._ensemble import ObsEnsemble, site_keys
 from xda.analysis._patches import StaticTerm
@@ -239,7 +239,7 @@ def stated_errors(network: Network) -> np.ndarray:
 
 def sample_of(
     field: ObservedField, ensemble: ObsEnsemble, shuffled: np.ndarray, given: StaticTerm | None
-) -> list[Innovations]:
+) -> list[Sampled]:
     """Draw a bounded sample of a field's observations, given all rows in a random order."""
     used, unit = ensemble.used, ensemble.error
     rows = shuffled[field.has_row[used.rows[shuffled]]]
@@ -256,7 +256,7 @@ def sample_of(
     for own in _sets(field, rows, type_of[rows], used.sites):
         Y, R = ensemble.Y[own] * unit[own, None], used.correlation
         sample.append(
-            Innovations(
+            Sampled(
                 d=d[own],
                 P=Y @ Y.T / max(ensemble.members - 1, 1),
                 slopes=slopes[own] * unit[own, None],

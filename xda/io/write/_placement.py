@@ -94,7 +94,7 @@ def place(ds: xr.Dataset, sources: Sequence[tuple[str, Assembled]]) -> list[Rest
         if not own:
             continue
         rows = np.array(own, np.intp), np.array([slots[i].position for i in own], np.intp)
-        locator = _Locator(ds, member, state, file, rows)
+        locator = _Placer(ds, member, state, file, rows)
         fields = {name: v for name, v in variables.items() if not locator.is_grid(name, v)}
         pairs = {name: locator.dimensions(name, v) for name, v in fields.items()}
         if not restarts:
@@ -150,7 +150,7 @@ def _match_members(
     return slots, their_labels.values.tolist()
 
 
-class _Locator:
+class _Placer:
     """Compares an analysis with the Dataset of one member's files, or of one file's members."""
 
     def __init__(
