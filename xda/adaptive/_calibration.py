@@ -40,6 +40,8 @@ from xda.inflation._base import Learned
 NAME = "calibration"
 #: Beside the parameters: the share of the static variance that is left among the observations.
 UNRESOLVED = "unresolved"
+#: Beside the parameters: the usual horizontal distance from an observation to the next.
+GAP = "gap"
 #: Beside the parameters: the number of observations, if they were too few to fit anything.
 ASSUMED = "assumed from"
 FEWEST = 10  # observations, from which anything is fitted
@@ -143,9 +145,8 @@ def _models(
         most = min(longest if axis == HORIZONTAL else np.inf, 20 * extent)
         if most and ensemble.members > 1:
             plain[length_of("ensemble", axis)] = Parameter(0.6 * extent, 1.2, most=most)
-        apart = sample[-1].apart[axis]
-        gap = np.median(np.where(apart > 0, apart, extent).min(axis=0)) if apart.any() else spacing
-        typical, least = 3 * np.sqrt(max(gap, spacing) * extent), min(_FINEST * spacing, extent)
+        typical = 3 * np.sqrt(max(_gap(sample, axis), spacing) * extent)
+        least = min(_FINEST * spacing, extent)
         static[length_of("static", axis)] = Parameter(typical, 1.5, min(least, most / 2), most)
     slopes = np.hstack([np.linalg.norm(some.slopes, axis=1) for some in sample])
     if not (freedom.static and freedom.given is None and longest and slopes.any()):
@@ -158,6 +159,12 @@ def _models(
     if len(field.variables) == 1:
         static[OFFSET] = Parameter(typical, 1.0)
     return ({"plain": plain} if ensemble.members > 1 else {}) | {"hybrid": plain | static}
+
+
+def _gap(sample: Sequence[Sampled], axis: str) -> float:
+    """Return the usual distance along an axis from an observation to the next, or zero."""
+    apart = sample[-1].apart[axis]
+    return float(np.median(np.where(apart > 0, apart, apart.max()).min(axis=0)))
 
 
 def _needs_static(field: ObservedField) -> ValueError:
@@ -188,11 +195,26 @@ def _fitted(
         return {ASSUMED: count}, memory
     # A few members give a poor covariance of a skewed quantity, however sound they are.
     needed = _CLEAR if trust.likelihood > 0.5 else -_CLEAR
+    if "plain" in models and not is_cycled:
+        needed -= _lack_of_spread(beliefs["plain"])
     model = "hybrid" if odds > needed else "plain"
     values = values_of(models[model], beliefs[model])
     values = _with_honest_variances(values, sample) if trust.misses else values
     values |= _clear_errors(values, beliefs[model], sample, is_cycled)
     return values | ({ASSUMED: count} if count < FEWEST else {}), memory
+
+
+def _lack_of_spread(belief: Belief) -> float:
+    """Return the evidence that an ensemble needs inflation, and so is not sound.
+
+    An inflated ensemble with a short taper can pass for a static part, but is a poor one.
+    """
+    if INFLATION not in belief.names:
+        return 0.0
+    place = belief.names.index(INFLATION)
+    return float(
+        max(belief.mean[place], 0) ** 2 / np.linalg.inv(belief.precision)[place, place] / 2
+    )
 
 
 def _trust_in(sample: Sequence[Sampled]) -> Trust:
@@ -266,6 +288,8 @@ def _scores(field: ObservedField, values: Values, sample: Sequence[Sampled]) -> 
         static = values.get(STATIC, 0.0) ** 2 * sum((some.slopes**2).sum() for some in dense)
         static += sum(np.trace(np.atleast_2d(some.given)) for some in dense)
         scores[UNRESOLVED] = float(np.clip((variances - without).sum() / (static or 1), 0, 1))
+    if STATIC in values and HORIZONTAL in field.axes:
+        scores[GAP] = _gap(sample, HORIZONTAL)
     return scores
 
 

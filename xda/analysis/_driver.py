@@ -40,7 +40,7 @@ from xda.analysis._suspect import (
     require_credible_buddy_check,
     require_spread,
 )
-from xda.analysis._unusable import NoUsableObservationError, ranges_compared
+from xda.analysis._unusable import NoUsableObservationError, ranges_compared, require_errors
 from xda.inflation._base import ONLY_STEP, Learned, Prior, Step
 from xda.observations._flags import Flag
 from xda.observations._join import notes_of
@@ -122,6 +122,7 @@ def assimilate(
         if warnings:
             parts.gather(_require_masks)
         parts = screened(plan, parts).map(adapt).map(weigh)
+        parts.gather(require_errors)
         if not plan.setup.options.allow_empty:
             _require_usable(parts)
             require_spread(parts.gather(fixed_values))

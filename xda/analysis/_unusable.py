@@ -7,6 +7,7 @@ import numpy as np
 
 from xda.analysis._observation_pass import Compared
 from xda.observations._flags import Flag
+from xda.observations._join import SET
 
 
 class NoUsableObservationError(ValueError):
@@ -15,17 +16,26 @@ class NoUsableObservationError(ValueError):
     @classmethod
     def of(cls, counts: np.ndarray, ranges: Sequence[str] = ()) -> Self:
         """Explain, given how many observations have each flag."""
-        if counts[Flag.MISSING_ERROR] and not counts[Flag.MISSING_ERROR + 1 :].any():
-            return cls(
-                "The observations have no errors, which this filter needs. Give error_std= when "
-                "you make or open them, or use analyze, which estimates them."
-            )
         reasons = ", ".join(f"{counts[flag]} {flag.meaning}" for flag in Flag if counts[flag])
         advice = (
             "Check the units, the times, and that latitude and longitude are not swapped. To get "
             "the prior back unchanged, pass allow_empty=True."
         )
         return cls("\n".join([f"No observation was usable: {reasons}.", *ranges, advice]))
+
+
+def require_errors(observed: Compared) -> None:
+    """Refuse a whole set of observations that lacks errors. Single rows without are flagged."""
+    if not (lacks := observed.flags == Flag.MISSING_ERROR).any():
+        return
+    table = observed.plan.network.observations
+    sets = table.column(SET).values if SET in table.dataset.variables else np.zeros(table.size)
+    for number in np.setdiff1d(sets[lacks], sets[np.isfinite(table.error_std)]):
+        which = f"The observations of set {number}" if sets.any() else "The observations"
+        raise ValueError(
+            f"{which} have no errors, which {observed.plan.filter.name} needs. Give error_std= "
+            "when you make or open them, or use analyze, which estimates them."
+        )
 
 
 def ranges_compared(observed: Compared) -> list[str]:

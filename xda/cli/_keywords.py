@@ -71,7 +71,7 @@ def _field_in(path: str, variable: str | None) -> xr.DataArray:
 def chosen_filter(options: Namespace) -> FilterFunction:
     """Look the method up, and refuse flags that it lacks or would ignore."""
     with naming_flags(flags_by_keyword()):
-        function = registered("letkf" if options.method is None else options.method)
+        function = registered("analyze" if options.method is None else options.method)
     parameters = inspect.signature(function).parameters
     for name in filter_flags():
         keyword = "localization" if name in _PARTS else name

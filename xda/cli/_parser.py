@@ -207,7 +207,7 @@ def parser() -> argparse.ArgumentParser:
         "PRIOR... --observations FILE... --output PATH",
     )
     analyze.add_argument("prior", nargs="+", metavar="PRIOR", help="files, a glob or a folder")
-    methods = f"{', '.join(sorted(['eakf', *FILTERS]))} (default letkf)"
+    methods = f"{', '.join(sorted(['eakf', *FILTERS]))} (default analyze)"
     _add(analyze, "the job", _JOB | {"method": Option("NAME", methods)})
     _add(analyze, "reading the prior", PRIOR)
     _add(analyze, "reading the observations", OBSERVATIONS)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from xda._traits import Traits
-from xda.adaptive._calibration import ASSUMED, FEWEST, UNRESOLVED, Calibration, Freedom, calibrate
+from xda.adaptive._calibration import ASSUMED, FEWEST, Calibration, Freedom, calibrate
 from xda.adaptive._likelihood import ELEVATION, INFLATION, OFFSET, STATIC, Values, length_of
 from xda.adaptive._observed_fields import (
     HORIZONTAL,
@@ -239,7 +239,6 @@ def _described(one: ObservedField, values: Values, offset: float | None) -> dict
     }
     for axis, units in (axes | {ELEVATION: "m"}).items():
         rows[f"static support, {axis}", units] = values.get(length_of("static", axis))
-    rows["share of the static variance left", None] = values.get(UNRESOLVED)
     rows["offset", one.units] = offset
     return {
         f"{name} [{units}]" if units else name: value

@@ -103,7 +103,9 @@ class FittedPart(StaticRule):
     surroundings: WeightedSum
     offset: float
     variance: float
-    unresolved: float  # the share of that variance which is left among the observations
+    unresolved: float  # the share of that variance which is left between the observations
+    #: The inverse error variance of any observation that is much nearer than the usual gap.
+    precision: WeightedSum
 
     def on(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         increment, variance = np.zeros((2, *columns.X.shape[:2]))
@@ -113,11 +115,12 @@ class FittedPart(StaticRule):
             sums, around = self.sums.on(own), self.surroundings.on(own)[..., 0].clip(max=1)
             increment[:, rows] = sums[:, np.arange(len(rows)), which] + self.offset * around
             resolved = (1 - self.unresolved) * (sums[..., -1] / _AT_THE_EDGE).clip(max=1) ** 2
-            variance[:, rows] = self.variance * around * (1 - resolved)
+            between = self.variance * around * (1 - resolved)
+            variance[:, rows] = between / (1 + between * self.precision.on(own)[..., 0])
         return increment, variance
 
     def near(self, xyz: np.ndarray) -> Self:
-        return replace(self, sums=self.sums.near(xyz))
+        return replace(self, sums=self.sums.near(xyz), precision=self.precision.near(xyz))
 
     @property
     def sites_at_once(self) -> int:

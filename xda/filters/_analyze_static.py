@@ -6,13 +6,13 @@ it is left to the LETKF.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
 from xda._arrays import Arrays
-from xda.adaptive._calibration import UNRESOLVED
+from xda.adaptive._calibration import GAP, UNRESOLVED
 from xda.adaptive._likelihood import OFFSET, STATIC, Values
 from xda.adaptive._observed_fields import ObservedField
 from xda.analysis._ensemble import ObsEnsemble
@@ -23,6 +23,7 @@ from xda.filters.shared import _covariances
 from xda.filters.shared._covariances import Covariance, TaperedCovariance, static_covariance
 from xda.filters.shared._solver import InnovationCovariance
 from xda.localization._neighbourhood import Neighbourhood
+from xda.localization._tapers import Wendland
 
 _TOLERANCE = 1e-7
 
@@ -117,6 +118,15 @@ def _fitted_part(
         left[rows] -= (term.Y / size * at_sites[:, :-1]).sum(axis=1) + offset * unit[rows]
         weights[:, -1] = 1 / at_sites[:, -1]  # which makes that sum about 1 among the observations
         sums = WeightedSum(term.sources, (weights,))
-        unresolved = values.get(UNRESOLVED, 1.0)
-        rules.append(FittedPart(one.variables, sums, where, offset, size**2, unresolved))
+        unresolved, precision = values.get(UNRESOLVED, 1.0), _precision(term, values)
+        rules.append(FittedPart(one.variables, sums, where, offset, size**2, unresolved, precision))
     return StaticPart(left, tuple(rules), offsets=offsets)
+
+
+def _precision(static: FieldCovariance, values: Values) -> WeightedSum:
+    """Return the sum of the inverse error variances, within the gap between observations."""
+    sources = static.sources
+    if gap := values.get(GAP):
+        sources = Neighbourhood(sources.sites, replace(sources.weighting, horizontal=Wendland(gap)))
+    inverse = (static.Y**2).mean(axis=1, keepdims=True) / values[STATIC] ** 2
+    return WeightedSum(sources, (inverse * bool(gap),))
