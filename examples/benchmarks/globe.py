@@ -23,6 +23,9 @@ CASES = {
     "exact": {"localization": ACROSS},
     "exact-vertical": {"localization": BOTH},
     "ensrf-vertical": {"localization": BOTH},
+    "analyze": {},
+    "analyze-across": {"localization": ACROSS},
+    "analyze-vertical": {"localization": BOTH},
 }
 
 
@@ -60,7 +63,8 @@ def copy(folder):
 
 
 def analysed(prior, case, obs):
-    return (xda.ensrf if "ensrf" in case else xda.letkf)(prior, obs, **CASES[case])
+    method = {"ensrf": xda.ensrf, "analyze": xda.analyze}.get(case.partition("-")[0], xda.letkf)
+    return method(prior, obs, **CASES[case])
 
 
 def seconds(function, folder, *arguments):
