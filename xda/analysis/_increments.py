@@ -247,9 +247,13 @@ class LocalIncrements(Increments):
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         """Add the increments of some rows, given the sources that are linked to each point."""
 
-    def near(self, xyz: np.ndarray) -> Self:
-        """Keep only the sources within reach of some points."""
-        sources, kept = self.sources.near(xyz)
+    def roughly(self, enough: float) -> Self:
+        """Return the rule for increments that may have some relative error, if that is cheaper."""
+        return self
+
+    def near(self, xyz: np.ndarray, margin: float = 0.0) -> Self:
+        """Keep only the sources within reach of some points, or within a margin of that."""
+        sources, kept = self.sources.near(xyz, margin)
         return replace(self, sources=sources, arrays=tuple(array[kept] for array in self.arrays))
 
     def joined(self, others: Sequence[Self]) -> Self:

@@ -142,13 +142,19 @@ class LETKF(Filter):
 class LocalTransform(LocalIncrements):
     """The transform at each point, for independent errors. The arrays are (Y, d)."""
 
+    enough: float = 0.0  # the relative error that is allowed
+
+    def roughly(self, enough: float) -> Self:
+        """Return the rule for increments that may have some relative error."""
+        return replace(self, enough=enough)
+
     @property
     def tolerates_float32(self) -> bool:
         """True: the kernel switches to float64 for ill-conditioned columns."""
         return True
 
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
-        transform(X, rows, links, Innovations(*self.arrays), out)
+        transform(X, rows, links, Innovations(*self.arrays), out, self.enough)
 
 
 @dataclass(frozen=True, eq=False)
@@ -157,9 +163,9 @@ class CorrelatedTransform(LocalIncrements):
 
     correlation: "csr_array"
 
-    def near(self, xyz: np.ndarray) -> Self:
+    def near(self, xyz: np.ndarray, margin: float = 0.0) -> Self:
         """Keep only the observations within reach of some points."""
-        near = super().near(xyz)
+        near = super().near(xyz, margin)
         Y, d, kept = near.arrays
         correlation = self.correlation[kept][:, kept].sorted_indices()
         return replace(near, arrays=(Y, d, np.arange(len(d))), correlation=correlation)

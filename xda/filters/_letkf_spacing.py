@@ -11,7 +11,7 @@ from xda.analysis._block import Rows
 from xda.analysis._chunks import by_grid
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import Columns, Increments, LocalIncrements
-from xda.geometry._lattice import lattice_around
+from xda.geometry._lattice import FURTHEST, lattice_around, stencil
 from xda.geometry._scales import horizontal_scales, sampled_points
 from xda.kernels._columns import perturbations
 from xda.kernels._interpolated import add_interpolated
@@ -22,8 +22,10 @@ from xda.localization._weighting import Weighting
 
 # "auto" promises a change of under 2 % of the increment, and judges it on a sample of the columns.
 _AIMED_AT, _SAMPLE = 0.017, 256
+_FIRST_SHARE = 0.22  # of the support, which is the spacing to try first
 _LEAST_STRIDE = 1.5  # grid steps; with closer nodes, interpolation would save nothing
-_FIXED_COST, _INTERPOLATION_COST = 11, 2  # of a solve, and of its interpolation, as so many rows
+_ENOUGH = 2e-3  # the bound on the relative error of a node's weights
+_FIXED_COST, _INTERPOLATION_COST = 11, 5  # of a solve, and of its interpolation, as so many rows
 _LARGE = 10_000_000  # values, from which an exact run is worth a word of advice
 
 
@@ -47,6 +49,7 @@ class InterpolatedTransform(Increments):
     spacing: float
     step: float
     uneven: tuple[int, ...]
+    cubic: bool
 
     @property
     def _weighting(self) -> Weighting:
@@ -60,7 +63,7 @@ class InterpolatedTransform(Increments):
     @property
     def values_at_once(self) -> int:
         """More than the cache holds if each level has its own solves, which then cost the most."""
-        return 5_000_000 if self._weighting.vertical else 1_000_000
+        return 5_000_000 if self._weighting.vertical else 2_500_000
 
     @property
     def sites_at_once(self) -> int:
@@ -70,13 +73,11 @@ class InterpolatedTransform(Increments):
     @property
     def margin(self) -> float:
         """How far a point may be from the nodes that it is interpolated from."""
-        return 2 * self.spacing
+        return FURTHEST * self.spacing
 
     def near(self, xyz: np.ndarray) -> Self:
         """Keep only the observations within reach of the nodes around some points."""
-        assert self._weighting.space is not None
-        nodes = lattice_around(self._weighting.space, self.spacing, xyz[~np.isnan(xyz[:, 0])])[0]
-        return replace(self, exact=self.exact.near(nodes))
+        return replace(self, exact=self.exact.near(xyz[~np.isnan(xyz[:, 0])], self.margin))
 
     def joined(self, others: Sequence[Self]) -> Self:
         """Return the rule for its own observations and those of some other rules like it."""
@@ -93,21 +94,23 @@ class InterpolatedTransform(Increments):
             live = np.flatnonzero(X.any(axis=(1, 2)))
         if not len(live) or not len(self.exact.sources) or space is None:
             return None
-        nodes, found = lattice_around(space, self.spacing, batch.xyz[live])
-        index, weight = np.zeros((len(X), 4), np.int64), np.zeros((len(X), 4), X.dtype)
+        nodes, *found, order = lattice_around(space, self.spacing, batch.xyz[live], self.cubic)
+        index, weight = (np.zeros((len(X), one.shape[1]), one.dtype) for one in found)
         index[live], weight[live] = found
         levels, count, K = list(self._levels(batch)), len(nodes), X.shape[2]
         rows, z = [level.row for level in levels], np.array([[level.z for level in levels]])
         numbers = np.arange(count)
         lattice = Batch(numbers, nodes, z, batch.t[:, rows], batch.variable[rows], 0 * numbers)
-        identity = np.tile(np.eye(K, dtype=X.dtype), (count, 1, 1))
+        identity = np.tile(np.eye(K, dtype=np.float32), (count, 1, 1))
+        T, sites = np.empty_like(identity), live[order]
         for same, links in self.exact.sources.link(lattice):
-            T = np.zeros_like(identity)
+            T.fill(0)
             self.exact.add_linked(identity, np.arange(K), links, T)
-            shares = sum(levels[number].shares for number in same)
-            add_interpolated(
-                X, np.asarray(shares, X.dtype), (index, weight), T.reshape(count, -1), out
-            )
+            shares = np.asarray(sum(levels[number].shares for number in same), X.dtype)
+            served = np.flatnonzero(shares.any(axis=0))
+            shares = shares.take(served, axis=1)
+            own = sites if len(shares) == 1 else sites[shares[sites].any(axis=1)]
+            add_interpolated(X, (served, shares), (own, index, weight), T.reshape(count, -1), out)
         return None
 
     def saves_time(self, columns: Columns, stride: float) -> bool:
@@ -132,10 +135,11 @@ class InterpolatedTransform(Increments):
             z = batch.z[: None if is_uneven else 1, rows]
             place = weighting.level(z, variable) / self.step if weighting.vertical else 0 * z
             known = place[np.isfinite(place)]
-            lattice = np.unique([np.floor(known), np.ceil(known)])
-            if weighting.vertical and (is_uneven or len(np.unique(known)) > 1.5 * len(lattice)):
+            around, _, weight = stencil(np.where(np.isfinite(place), place, np.nan), self.cubic)
+            lattice = np.unique(around[np.abs(weight) > 0])
+            if weighting.vertical and (is_uneven or len(np.unique(known)) > 1.2 * len(lattice)):
                 heights = np.exp(lattice * self.step) if weighting.in_log else lattice * self.step
-                parts = [np.fmax(1 - np.abs(place - node), 0) for node in lattice]
+                parts = [np.where(around == node, weight, 0).sum(axis=-1) for node in lattice]
                 heights, parts = [*heights, np.nan], [*parts, np.isnan(place)]
             elif weighting.vertical:
                 heights, parts = list(z[0]), list(np.eye(len(rows))[:, None])
@@ -174,7 +178,7 @@ def interpolated(
     if length > weighting.reach:
         raise ValueError(
             f"weight_spacing={spacing!r} is longer than the taper of {weighting.description}, so "
-            'observations between the nodes would be lost. Give about an eighth of it, or "auto".'
+            'observations between the nodes would be lost. Give about a sixth of it, or "auto".'
         )
     # In the vertical, the nodes are the same share of the taper apart.
     step = (
@@ -183,13 +187,15 @@ def interpolated(
         else np.inf
     )
     uneven = tuple(layout.fields[name].number for name in layout.heights)
-    return InterpolatedTransform(exact, length, step, uneven)
+    # Very accurate observations give the weights an edge, at which a cubic would overshoot.
+    cubic = ensemble.well_conditioned
+    return InterpolatedTransform(exact.roughly(_ENOUGH), length, step, uneven, cubic)
 
 
 def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | None:
     """Find a spacing that changes the increments little; None if that would save no time."""
     weighting, scales = ensemble.weighting, horizontal_scales(ensemble.layout)
-    length = weighting.reach / 6
+    length = _FIRST_SHARE * weighting.reach
     if scales is None or varies_by_point(weighting) or length < _LEAST_STRIDE * scales.spacing:
         return None
     samples = list(_sampled_columns(ensemble, exact))
@@ -204,7 +210,8 @@ def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | No
         share = max(np.linalg.norm(a) / (np.linalg.norm(b) or np.inf) for a, b in pairs)
         if share <= _AIMED_AT:
             return spacing
-        length *= 0.97 * (_AIMED_AT / share) ** 0.5  # the error goes as the square of the spacing
+        print(spacing, share)
+        length *= 0.97 * (_AIMED_AT / share) ** (1 / (2 + rule.cubic))  # as the error goes
     return None
 
 

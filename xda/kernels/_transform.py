@@ -317,9 +317,17 @@ def _aligned(shape: tuple[int, int], dtype: str) -> np.ndarray:
 
 
 def transform(
-    X: np.ndarray, rows: np.ndarray, links: Links, obs: Innovations, out: np.ndarray
+    X: np.ndarray,
+    rows: np.ndarray,
+    links: Links,
+    obs: Innovations,
+    out: np.ndarray,
+    enough: float = 0.0,
 ) -> None:
-    """Add the LETKF's increments of some rows of X to ``out``."""
+    """Add the LETKF's increments of some rows of X to ``out``.
+
+    They are as exact as X's type allows, unless a relative error is ``enough``.
+    """
     left, K = np.arange(len(X)), X.shape[2]
     most, size = np.diff(links.start).max(initial=0), -(-K * max(K, len(rows) + 1) // 16) * 16
     for dtype, tolerance in (("float32", 1e-5), ("float64", 1e-9))[X.itemsize // 8 :]:
@@ -327,7 +335,8 @@ def transform(
             Z, B = _aligned((most, K), dtype), _aligned((len(rows) + 1, K), dtype)
             work, single = _aligned((5, size), dtype), _aligned((5, size), "float32")
             buffers = Z, B, work, single, np.empty(K), np.empty(len(rows))
-            _transform(X, (left, rows), links, obs, series(dtype, tolerance), buffers, out)
+            table = series(dtype, max(tolerance, enough))
+            _transform(X, (left, rows), links, obs, table, buffers, out)
             left = left[left >= 0]
     for first in range(0, len(left), 32):
         sites = left[first : first + 32]

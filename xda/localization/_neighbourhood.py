@@ -147,11 +147,11 @@ class Neighbourhood:
         """Whether the horizontal position of a site does not matter."""
         return self.weighting.horizontal is None and self.most is None
 
-    def near(self, xyz: np.ndarray) -> tuple["Neighbourhood", np.ndarray]:
+    def near(self, xyz: np.ndarray, margin: float = 0.0) -> tuple["Neighbourhood", np.ndarray]:
         """Keep the sources within reach of some points; also return their numbers."""
         kept = np.arange(len(self))
         if self.weighting.horizontal is not None:
-            kept = kept[self._space.within(self.sites.xyz, xyz, self.weighting.reach)]
+            kept = kept[self._space.within(self.sites.xyz, xyz, self.weighting.reach + margin)]
         sites = self.sites.take(kept)
         return Neighbourhood(sites, self.weighting, self.most, copies=self._copies), kept
 

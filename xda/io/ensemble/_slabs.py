@@ -11,6 +11,8 @@ from xda.conventions._registry import described_without_fields
 from xda.geometry._roles import classify_dimensions
 
 SLAB_BYTES = 64_000_000
+#: HDF5 reads so many bytes for any shorter run of values, also in order to write one.
+_SIEVE = 65_536
 
 #: The length of the chunks along a dimension, or the length of each chunk.
 Lengths = int | tuple[int, ...]
@@ -82,10 +84,25 @@ def _slab(
             slab[dim] = max(min(room, limits[dim]), 1)
             if tile[dim] < slab[dim] < lengths[dim]:
                 slab[dim] -= slab[dim] % tile[dim]
+    if not stored and budget == SLAB_BYTES:
+        slab = _beyond_the_sieve(slab, lengths, largest.dtype.itemsize)
     rereads = math.prod(tile.values()) // math.prod(slab.values())
     if rereads > 10 and total > 10 * SLAB_BYTES:
         warn(
             f"The files are stored in chunks of {tile}, so each is read about {rereads} times. "
             "For speed, pass a larger chunks= or store them in smaller horizontal chunks."
         )
+    return slab
+
+
+def _beyond_the_sieve(
+    slab: dict[Hashable, int], lengths: Mapping[Hashable, int], itemsize: int
+) -> dict[Hashable, int]:
+    """Lengthen a slab by up to a half, if its runs in the file are then too long for the sieve."""
+    run = itemsize
+    for dim in reversed(lengths):
+        if slab[dim] < lengths[dim]:
+            needed = _SIEVE // run + 1
+            return slab | {dim: needed} if slab[dim] < needed <= 1.5 * slab[dim] else slab
+        run *= lengths[dim]
     return slab
