@@ -247,9 +247,12 @@ class LocalIncrements(Increments):
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         """Add the increments of some rows, given the sources that are linked to each point."""
 
-    def roughly(self, enough: float) -> Self:
-        """Return the rule for increments that may have some relative error, if that is cheaper."""
-        return self
+    def matrices(self, links: Links, members: int) -> np.ndarray:
+        """Return, in float32, a matrix T for each site such that its increments are about X T."""
+        identity = np.tile(np.eye(members, dtype=np.float32), (len(links.start) - 1, 1, 1))
+        T = np.zeros_like(identity)
+        self.add_linked(identity, np.arange(members), links, T)
+        return T
 
     def near(self, xyz: np.ndarray, margin: float = 0.0) -> Self:
         """Keep only the sources within reach of some points, or within a margin of that."""

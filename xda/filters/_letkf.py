@@ -1,5 +1,6 @@
 """The local ensemble transform Kalman filter."""
 
+from xda.kernels._weights import rough_weights
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -22,7 +23,7 @@ from xda.filters._letkf_spacing import advice, chosen_spacing, interpolated
 from xda.filters._registry import register_filter
 from xda.filters.shared._rotation import check_rotation, rotated
 from xda.geometry._space import MissingAxes
-from xda.kernels._search import Links
+from xda.kernels._search import Links, site_of, without_zeros
 from xda.kernels._solve import as_links, ensemble_transform
 from xda.kernels._sparse import whiten_locally
 from xda.kernels._transform import Innovations, transform
@@ -142,11 +143,17 @@ class LETKF(Filter):
 class LocalTransform(LocalIncrements):
     """The transform at each point, for independent errors. The arrays are (Y, d)."""
 
-    enough: float = 0.0  # the relative error that is allowed
+    @cached_property
+    def _in_float32(self) -> Innovations:
+        return Innovations(self.arrays[0].astype(np.float32), self.arrays[1])
 
-    def roughly(self, enough: float) -> Self:
-        """Return the rule for increments that may have some relative error."""
-        return replace(self, enough=enough)
+    def matrices(self, links: Links, members: int) -> np.ndarray:
+        """Return the matrices of some sites, from a short series where that converges."""
+        T = np.zeros((len(links.start) - 1, members, members), np.float32)
+        if (is_left := rough_weights(links, self._in_float32, T)).any():
+            weight = links.weight * is_left[site_of(links)]
+            T += super().matrices(without_zeros(links._replace(weight=weight)), members)
+        return T
 
     @property
     def tolerates_float32(self) -> bool:
@@ -154,7 +161,7 @@ class LocalTransform(LocalIncrements):
         return True
 
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
-        transform(X, rows, links, Innovations(*self.arrays), out, self.enough)
+        transform(X, rows, links, Innovations(*self.arrays), out)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """The LETKF's weights, solved for at the nodes of a lattice and interpolated (Yang et al. 2009)."""
 
+from xda.geometry._layout import Field
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -22,9 +23,9 @@ from xda.localization._weighting import Weighting
 
 # "auto" promises a change of under 2 % of the increment, and judges it on a sample of the columns.
 _AIMED_AT, _SAMPLE = 0.017, 256
+_MOST_LEVELS, _MOST_ROWS = 16, 8  # that are tried, and of rows that have the same weights
 _FIRST_SHARE = 0.22  # of the support, which is the spacing to try first
 _LEAST_STRIDE = 1.5  # grid steps; with closer nodes, interpolation would save nothing
-_ENOUGH = 2e-3  # the bound on the relative error of a node's weights
 _FIXED_COST, _INTERPOLATION_COST = 11, 5  # of a solve, and of its interpolation, as so many rows
 _LARGE = 10_000_000  # values, from which an exact run is worth a word of advice
 
@@ -39,16 +40,18 @@ class _Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedTransform(Increments):
-    """An exact rule, applied to the identity at the nodes. The matrices are interpolated.
+    """An exact rule, whose matrices are found at the nodes and interpolated.
 
     The nodes' levels are ``step`` apart, on the scale of the vertical taper. They serve the
-    variables whose levels vary by column, which are ``uneven``, and any that have more levels.
+    variables whose levels vary by column, which are ``uneven``, and those with many ``close``
+    levels. Any other variable has nodes on its own levels.
     """
 
     exact: LocalIncrements
     spacing: float
     step: float
     uneven: tuple[int, ...]
+    close: tuple[int, ...]
     cubic: bool
 
     @property
@@ -101,11 +104,9 @@ class InterpolatedTransform(Increments):
         rows, z = [level.row for level in levels], np.array([[level.z for level in levels]])
         numbers = np.arange(count)
         lattice = Batch(numbers, nodes, z, batch.t[:, rows], batch.variable[rows], 0 * numbers)
-        identity = np.tile(np.eye(K, dtype=np.float32), (count, 1, 1))
-        T, sites = np.empty_like(identity), live[order]
+        sites = live[order]
         for same, links in self.exact.sources.link(lattice):
-            T.fill(0)
-            self.exact.add_linked(identity, np.arange(K), links, T)
+            T = self.exact.matrices(links, K)
             shares = np.asarray(sum(levels[number].shares for number in same), X.dtype)
             served = np.flatnonzero(shares.any(axis=0))
             shares = shares.take(served, axis=1)
@@ -134,10 +135,9 @@ class InterpolatedTransform(Increments):
             is_uneven = variable in self.uneven and variable not in weighting.levels
             z = batch.z[: None if is_uneven else 1, rows]
             place = weighting.level(z, variable) / self.step if weighting.vertical else 0 * z
-            known = place[np.isfinite(place)]
             around, _, weight = stencil(np.where(np.isfinite(place), place, np.nan), self.cubic)
             lattice = np.unique(around[np.abs(weight) > 0])
-            if weighting.vertical and (is_uneven or len(np.unique(known)) > 1.2 * len(lattice)):
+            if weighting.vertical and (is_uneven or variable in self.close):
                 heights = np.exp(lattice * self.step) if weighting.in_log else lattice * self.step
                 parts = [np.where(around == node, weight, 0).sum(axis=-1) for node in lattice]
                 heights, parts = [*heights, np.nan], [*parts, np.isnan(place)]
@@ -187,9 +187,17 @@ def interpolated(
         else np.inf
     )
     uneven = tuple(layout.fields[name].number for name in layout.heights)
+    close = tuple(f.number for f in layout.fields.values() if _are_close(f, weighting, step))
     # Very accurate observations give the weights an edge, at which a cubic would overshoot.
     cubic = ensemble.well_conditioned
-    return InterpolatedTransform(exact.roughly(_ENOUGH), length, step, uneven, cubic)
+    return InterpolatedTransform(exact, length, step, uneven, close, cubic)
+
+
+def _are_close(field: Field, weighting: Weighting, step: float) -> bool:
+    """Tell whether a variable has clearly more levels than the nodes need to span them."""
+    places = weighting.level(field.z, field.number) / step
+    places = np.unique(places[np.isfinite(places)])
+    return len(places) > 1.15 * len(np.unique(stencil(places, cubic=True)[0]))
 
 
 def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | None:
@@ -198,12 +206,13 @@ def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | No
     length = _FIRST_SHARE * weighting.reach
     if scales is None or varies_by_point(weighting) or length < _LEAST_STRIDE * scales.spacing:
         return None
-    samples = list(_sampled_columns(ensemble, exact))
+    columns = list(_sampled_columns(ensemble, exact))
+    samples = [part for one in columns for part in _thinned(one, weighting)]
     expected, unit = _increments(exact, samples), weighting.space and weighting.space.unit
     while length >= _LEAST_STRIDE * scales.spacing and expected.any():
         spacing = f"{length:.3g} {unit}" if unit else float(f"{length:.3g}")
         rule = interpolated(exact, ensemble, spacing)
-        if not any(rule.saves_time(one, length / scales.spacing) for one in samples):
+        if not any(rule.saves_time(one, length / scales.spacing) for one in columns):
             break
         error = _increments(rule, samples) - expected
         pairs = (error, expected), (error.mean(axis=1), expected.mean(axis=1))
@@ -242,6 +251,18 @@ def _sampled_columns(ensemble: ObsEnsemble, exact: LocalIncrements) -> Iterator[
         X = X.reshape(len(points), -1, ensemble.members).astype(rows.dtype)
         batch = Batch(np.arange(len(points)), xyz[chosen], z, rows.t, rows.variable, points)
         yield Columns(batch, X, lambda _: None)
+
+
+def _thinned(columns: Columns, weighting: Weighting) -> Iterator[Columns]:
+    """Share some columns out among the groups of rows that have weights of their own."""
+    groups, batch = columns.batch.row_groups(weighting), columns.batch
+    groups = groups[:: -(-len(groups) // _MOST_LEVELS)]
+    each = min(len(groups), len(batch.index))
+    for number, rows in enumerate(groups):
+        own = slice(number % each, None, each)
+        z = batch.z[own] if len(batch.z) > 1 else batch.z
+        some = replace(batch, index=batch.index[own], xyz=batch.xyz[own], z=z, place=batch.place[own])
+        yield Columns(some, columns.X[own], columns.read).take(rows[:_MOST_ROWS])
 
 
 def _increments(rule: Increments, samples: list[Columns]) -> np.ndarray:

@@ -85,7 +85,7 @@ def series(dtype: str, tolerance: float) -> Series:
 
 
 @inner
-def _completed(M: np.ndarray, n: int) -> float:
+def completed(M: np.ndarray, n: int) -> float:
     """Mirror a symmetric matrix's lower triangle, and bound its largest eigenvalue.
 
     The bound is from the eigenvalues' mean and spread (Wolkowicz and Styan 1980).
@@ -211,13 +211,13 @@ def _change(
             for k in range(K):
                 work[_SPARE, np.uint64(k * p + i)] = Z[i, k]
         product(Z, work[_SPARE], work[_MATRIX], (p, K, p), SYMMETRIC)
-        bound = _completed(work[_MATRIX], p)
+        bound = completed(work[_MATRIX], p)
         rung = _rung(table, bound) if bound <= largest else rungs
     if rung < rungs and terms[rung, ROOT_OVER_MU] * rows * p * p < 24 * K * K * K:
         product(B, work[_SPARE], work[_ROWS], (rows, K, p), PLAIN)
     else:
         product(Z, Z, work[_MATRIX], (K, p, K), TRANSPOSED + SYMMETRIC)
-        n, function, bound = K, ROOT, _completed(work[_MATRIX], K)
+        n, function, bound = K, ROOT, completed(work[_MATRIX], K)
         if not bound <= largest:
             return -1
         for r in range(rows):
@@ -309,7 +309,7 @@ def _by_singular_values(
     return (projected * (1 / np.sqrt(1 + s * s) - 1)[:, None]) @ Vt + projected @ weights[..., None]
 
 
-def _aligned(shape: tuple[int, int], dtype: str) -> np.ndarray:
+def aligned(shape: tuple[int, int], dtype: str = "float32") -> np.ndarray:
     """Allocate an array that starts a cache line, so that no vector straddles two."""
     room = np.empty(shape[0] * shape[1] + 16, dtype)
     first = -room.ctypes.data % 64 // room.itemsize
@@ -317,26 +317,17 @@ def _aligned(shape: tuple[int, int], dtype: str) -> np.ndarray:
 
 
 def transform(
-    X: np.ndarray,
-    rows: np.ndarray,
-    links: Links,
-    obs: Innovations,
-    out: np.ndarray,
-    enough: float = 0.0,
+    X: np.ndarray, rows: np.ndarray, links: Links, obs: Innovations, out: np.ndarray
 ) -> None:
-    """Add the LETKF's increments of some rows of X to ``out``.
-
-    They are as exact as X's type allows, unless a relative error is ``enough``.
-    """
+    """Add the LETKF's increments of some rows of X to ``out``."""
     left, K = np.arange(len(X)), X.shape[2]
     most, size = np.diff(links.start).max(initial=0), -(-K * max(K, len(rows) + 1) // 16) * 16
     for dtype, tolerance in (("float32", 1e-5), ("float64", 1e-9))[X.itemsize // 8 :]:
         if len(left):
-            Z, B = _aligned((most, K), dtype), _aligned((len(rows) + 1, K), dtype)
-            work, single = _aligned((5, size), dtype), _aligned((5, size), "float32")
+            Z, B = aligned((most, K), dtype), aligned((len(rows) + 1, K), dtype)
+            work, single = aligned((5, size), dtype), aligned((5, size), "float32")
             buffers = Z, B, work, single, np.empty(K), np.empty(len(rows))
-            table = series(dtype, max(tolerance, enough))
-            _transform(X, (left, rows), links, obs, table, buffers, out)
+            _transform(X, (left, rows), links, obs, series(dtype, tolerance), buffers, out)
             left = left[left >= 0]
     for first in range(0, len(left), 32):
         sites = left[first : first + 32]
