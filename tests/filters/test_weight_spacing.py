@@ -13,37 +13,88 @@ from problems import smooth
 
 import xda
 from xda import Localization
-from xda.filters import _letkf_spacing
-from xda.geometry._lattice import lattice_around
+from xda.filters import _letkf_auto_spacing
+from xda.geometry._lattice import FURTHEST, lattice_around
 from xda.geometry._space import SPHERE, Space
 
 
-def test_the_matrices_at_the_nodes_are_interpolated_linearly():
-    rng, x, z = np.random.default_rng(0), np.arange(13.0), np.arange(9.0)
-    prior = xr.Dataset({"u": (("member", "z", "x"), rng.normal(size=(5, 9, 13)))}, {"z": z, "x": x})
-    i, k, y = rng.integers(13, size=8), rng.integers(9, size=8), rng.normal(size=8)
-    obs = xda.make_observations(variable="u", value=y, error_std=1, x=i, z=k)
+def lagrange(distance):
+    """Return the weight of a node in cubic interpolation, given its distance in spacings."""
+    r = abs(distance)
+    return np.where(r < 1, (1 - r * r) * (2 - r) / 2, (1 - r) * (2 - r) * (3 - r) / 6 * (r < 2))
+
+
+@pytest.mark.parametrize("vertical", [None, 24])
+@pytest.mark.parametrize("error", [1, 0.01])
+def test_the_matrices_at_the_nodes_are_interpolated(vertical, error):
+    rng, x, z = np.random.default_rng(0), np.arange(13.0), np.arange(17.0)
+    prior = xr.Dataset(
+        {"u": (("member", "z", "x"), rng.normal(size=(5, 17, 13)))}, {"z": z, "x": x}
+    )
+    i, k, y = rng.integers(13, size=8), rng.integers(17, size=8), rng.normal(size=8)
+    obs = xda.make_observations(variable="u", value=y, error_std=error, x=i, z=k)
     X, identity = prior["u"].values, np.eye(5)
+    # A cubic would overshoot beside very accurate observations.
+    weight = lagrange if error == 1 else lambda distance: (1 - abs(distance)).clip(0)
     expected = X.copy()
-    for node in np.arange(0, 13, 3.0):
-        for level in np.arange(0, 9, 4.0):
-            rho = oracles.gaspari_cohn(i - node, 9) * oracles.gaspari_cohn(k - level, 12)
-            T = oracles.letkf(identity, X[:, k, i].T, y, np.eye(8), rho) - identity
-            share = np.outer((1 - abs(z - level) / 4).clip(0), (1 - abs(x - node) / 3).clip(0))
+    for node in np.arange(-3, 19, 3.0):
+        for level in np.arange(-8, 25, 8.0):
+            rho = oracles.gaspari_cohn(i - node, 9) * oracles.gaspari_cohn(
+                k - level, vertical or 1e9
+            )
+            T = oracles.letkf(identity, X[:, k, i].T, y, error**2 * np.eye(8), rho) - identity
+            share = np.outer(weight((z - level) / 8), weight((x - node) / 3))
             expected += share * np.einsum("kzx,km->mzx", X - X.mean(axis=0), T)
-    found = xda.letkf(prior.chunk(x=4), obs, localization=Localization(9, 12), weight_spacing=3)
-    assert_allclose(found["u"], expected, atol=1e-8)
+    taper = Localization(9, vertical)
+    found = xda.letkf(prior.chunk(x=4), obs, localization=taper, weight_spacing=3)
+    # The nodes' square roots are good to 2 in 1000.
+    assert np.linalg.norm(found["u"] - expected) < 2e-3 * np.linalg.norm(expected - X)
 
 
 @given(st.integers(0, 100), st.sampled_from([SPHERE, Space(False), Space(False, None, (360, 170))]))
-def test_the_nodes_surround_each_point(seed, space):
+def test_the_nodes_surround_each_point_and_give_a_smooth_field(seed, space):
     rng = np.random.default_rng(seed)
-    xyz = space.embed(np.r_[90, -90, rng.uniform(-90, 90, 50)], rng.uniform(0, 360, 52))
-    spacing = 300 if space.geographic else 7
-    nodes, (index, weight) = lattice_around(space, spacing, xyz)
+    xyz = space.embed(np.r_[90, -90, 89, rng.uniform(-90, 90, 49)], rng.uniform(0, 360, 52))
+    spacing = 300 if space.geographic else 2
+    nodes, index, weight, _ = lattice_around(space, spacing, xyz)
     assert_allclose(weight.sum(axis=1), 1)
-    apart = space.between(nodes[index].reshape(-1, 3), xyz.repeat(4, axis=0)).reshape(-1, 4)
-    assert (apart[weight > 0] < 1.6 * spacing).all()
+    apart = space.between(nodes[index].reshape(-1, 3), xyz.repeat(12, axis=0))
+    assert (apart < FURTHEST * spacing).all()
+
+    def field(points):
+        return np.sin(
+            points @ ([1e-4, 2e-4, 3e-4] if space.geographic else [np.pi / 180, np.pi / 85, 0])
+        )
+
+    assert_allclose(
+        (field(nodes)[index] * weight).sum(axis=1),
+        field(xyz),
+        atol=5e-4 if space.geographic else 1e-6,
+    )
+
+
+def test_updating_in_place_equals_updating_gathered_columns():
+    prior, obs = weather("rectilinear", 100, 1.0)
+    prior["t"][3, 2, 5, 5] = np.nan
+    prior["s"] = 280 + prior["t"].isel(level=0, drop=True).astype("f8")
+    keywords = {"localization": "900 km", "weight_spacing": "200 km"}
+    gathered = xda.letkf(prior, obs, inflation=xda.RTPP(1e-12), **keywords)
+    xr.testing.assert_allclose(xda.letkf(prior, obs, **keywords), gathered, atol=1e-5, rtol=0)
+
+
+def test_a_large_smooth_state_gets_wider_nodes_and_a_rough_one_does_not(monkeypatch):
+    smooth_prior, obs = weather("rectilinear", 3000, 1.0)
+    rough_prior = smooth_prior.map(
+        lambda t: 0 * t + np.random.default_rng(0).normal(size=t.shape).astype("f4")
+    )
+    taper, spacings = Localization("900 km", "0.5 scale_heights"), []
+    for prior, large in [(smooth_prior, 1e9), (smooth_prior, 1), (rough_prior, 1)]:
+        monkeypatch.setattr(_letkf_auto_spacing, "_LARGE", large)
+        exact = xda.letkf(prior, obs, localization=taper, screen=False)
+        found = xda.letkf(prior, obs, localization=taper, screen=False, weight_spacing="auto")
+        assert ((found - exact)["t"] ** 2).sum() < 0.02**2 * ((exact - prior)["t"] ** 2).sum()
+        spacings.append(float(json.loads(found.attrs["xda_settings"])["weight_spacing"][:-3]))
+    assert spacings[1] > max(spacings[0], spacings[2])
 
 
 def weather(kind, count, error, seed=0):
@@ -119,7 +170,7 @@ def test_a_wrong_spacing_is_named():
 
 
 def test_the_bar_of_a_large_exact_run_recommends_it(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr(_letkf_spacing, "_LARGE", 1000)
+    monkeypatch.setattr(_letkf_auto_spacing, "_LARGE", 1000)
     prior, obs = weather("rectilinear", 12, 1.0)
     for support, is_fine in (("900 km", True), ("100 km", False)):
         xda.letkf(prior.chunk(), obs, localization=support).da.to_netcdf(

@@ -217,7 +217,9 @@ def test_solvers_agree_with_numpy(rng):
 def test_local_transform_is_that_of_hunt_et_al(count, size, rng):
     X, Y, d = centred(rng, 3, 2, 8), size * centred(rng, count, 8), rng.normal(size=count)
     weights, out = taper(rng, 3, count), np.zeros_like(X)
-    _transform.transform(X, np.arange(2), links_of(weights), _transform.Innovations(Y, d), out)
+    _transform.transform(
+        X, np.arange(2), links_of(weights), _transform.Innovations(Y, d).in_type, out
+    )
     for x, rho, increment in zip(X, weights, out, strict=True):
         values, vectors = np.linalg.eigh(7 * np.eye(8) + (Y.T * rho) @ Y)
         mean = (vectors / values) @ vectors.T @ (Y.T @ (rho * d))

@@ -171,7 +171,8 @@ def update_block(
         if key != GIVEN
     }
     per_point = len(rows.variable) * max(len(a) for one in flat.values() for a in one.values())
-    size = max(rules[PRIOR].values_at_once // per_point, 16)
+    in_place = rules[PRIOR].works_in_place and _is_plain(rules, post_processing, flat)
+    size = max(points + 15 if in_place else rules[PRIOR].values_at_once // per_point, 16)
     size = min(size, *(rule.sites_at_once for rule in rules.values()))
     size -= size % 16  # the kernels work on tiles of 16 points
     batches = block.batches(rows, flat.get(HEIGHTS, {}), size, patch)
@@ -179,6 +180,10 @@ def update_block(
 
     def work(some: Sequence[Batch]) -> np.ndarray | None:
         own = rules
+        if in_place:
+            for batch in some:
+                rules[PRIOR].update(batch, list(flat[PRIOR].values()))
+            return None
         if many_patches and len(some) < len(batches):
             # A patch has work for each observation in its rule, so keep only those nearby.
             xyz = np.vstack([batch.xyz for batch in some])
@@ -203,6 +208,12 @@ def update_block(
     for name in post_processing.natural_bounds.keys() & arrays[PRIOR].keys():
         post_processing.natural_bounds[name].clip(arrays[PRIOR][name], np.asarray(given[name]))
     return StateOutput(arrays, total_of(counts))
+
+
+def _is_plain(rules: Rules, after: PostProcessing, inputs: Inputs) -> bool:
+    """Tell whether nothing but one rule's increments needs the perturbations."""
+    has_more = after.relaxations or after.changes or after.rotation is not None
+    return len(rules) == 1 and not (has_more or inputs.get(KEPT_SPREAD))
 
 
 def total_of(counts: Sequence[np.ndarray | None]) -> np.ndarray | None:

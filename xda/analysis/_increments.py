@@ -58,6 +58,15 @@ class Increments(ABC):
     def add(self, columns: Columns, out: np.ndarray) -> None:
         """Add the increments, on (point, row, member), to ``out``."""
 
+    @property
+    def works_in_place(self) -> bool:
+        """Whether it has `update`, which is quicker than gathering columns for `add`."""
+        return False
+
+    def update(self, batch: Batch, chunks: Sequence[np.ndarray]) -> None:
+        """Add the increments at a batch's points to some chunks, on (member, layer, point)."""
+        raise NotImplementedError
+
     def near(self, xyz: np.ndarray) -> Self:
         """Keep only what is needed at some points, so that a task gets no more."""
         return self

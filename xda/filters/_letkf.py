@@ -1,6 +1,5 @@
 """The local ensemble transform Kalman filter."""
 
-from xda.kernels._weights import rough_weights
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -19,7 +18,8 @@ from xda.analysis._increments import (
     Transform,
     Update,
 )
-from xda.filters._letkf_spacing import advice, chosen_spacing, interpolated
+from xda.filters._letkf_auto_spacing import advice, chosen_spacing
+from xda.filters._letkf_spacing import interpolated
 from xda.filters._registry import register_filter
 from xda.filters.shared._rotation import check_rotation, rotated
 from xda.geometry._space import MissingAxes
@@ -27,6 +27,7 @@ from xda.kernels._search import Links, site_of, without_zeros
 from xda.kernels._solve import as_links, ensemble_transform
 from xda.kernels._sparse import whiten_locally
 from xda.kernels._transform import Innovations, transform
+from xda.kernels._weights import rough_weights
 from xda.localization._localization import Localization, bind
 from xda.localization._tapers import Length, as_length
 from xda.observations._network import Network
@@ -145,7 +146,10 @@ class LocalTransform(LocalIncrements):
 
     @cached_property
     def _in_float32(self) -> Innovations:
-        return Innovations(self.arrays[0].astype(np.float32), self.arrays[1])
+        return Innovations(*self.arrays).in_type("float32")
+
+    def _in_type(self, dtype: str) -> Innovations:
+        return self._in_float32 if dtype == "float32" else Innovations(*self.arrays)
 
     def matrices(self, links: Links, members: int) -> np.ndarray:
         """Return the matrices of some sites, from a short series where that converges."""
@@ -161,7 +165,7 @@ class LocalTransform(LocalIncrements):
         return True
 
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
-        transform(X, rows, links, Innovations(*self.arrays), out)
+        transform(X, rows, links, self._in_type, out)
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +189,7 @@ class CorrelatedTransform(LocalIncrements):
     def add_linked(self, X: np.ndarray, rows: np.ndarray, links: Links, out: np.ndarray) -> None:
         both = whiten_locally(links, np.column_stack(self.arrays[:2]), as_links(self.correlation))
         own = Links(links.start, np.arange(len(both), dtype=np.int32), np.ones(len(both)))
-        transform(X, rows, own, Innovations(both[:, :-1].copy(), both[:, -1].copy()), out)
+        transform(X, rows, own, Innovations(both[:, :-1].copy(), both[:, -1].copy()).in_type, out)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,33 +1,23 @@
 """The LETKF's weights, solved for at the nodes of a lattice and interpolated (Yang et al. 2009)."""
 
-from xda.geometry._layout import Field
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from xda._arrays import is_lazy
-from xda.analysis._block import Rows
-from xda.analysis._chunks import by_grid
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import Columns, Increments, LocalIncrements
 from xda.geometry._lattice import FURTHEST, lattice_around, stencil
-from xda.geometry._scales import horizontal_scales, sampled_points
-from xda.kernels._columns import perturbations
-from xda.kernels._interpolated import add_interpolated
+from xda.geometry._layout import Field
+from xda.kernels._columns import FILL
+from xda.kernels._interpolated import Nodes, add_interpolated, update_in_place
 from xda.localization._localization import Localization, bind
 from xda.localization._neighbourhood import Batch
 from xda.localization._tapers import Length
 from xda.localization._weighting import Weighting
 
-# "auto" promises a change of under 2 % of the increment, and judges it on a sample of the columns.
-_AIMED_AT, _SAMPLE = 0.017, 256
-_MOST_LEVELS, _MOST_ROWS = 16, 8  # that are tried, and of rows that have the same weights
-_FIRST_SHARE = 0.22  # of the support, which is the spacing to try first
-_LEAST_STRIDE = 1.5  # grid steps; with closer nodes, interpolation would save nothing
 _FIXED_COST, _INTERPOLATION_COST = 11, 5  # of a solve, and of its interpolation, as so many rows
-_LARGE = 10_000_000  # values, from which an exact run is worth a word of advice
 
 
 class _Level(NamedTuple):
@@ -71,7 +61,7 @@ class InterpolatedTransform(Increments):
     @property
     def sites_at_once(self) -> int:
         """Many columns at once, because the nodes around a batch are solved for in each."""
-        return 4096
+        return 8192
 
     @property
     def margin(self) -> float:
@@ -86,33 +76,51 @@ class InterpolatedTransform(Increments):
         """Return the rule for its own observations and those of some other rules like it."""
         return replace(self, exact=self.exact.joined([other.exact for other in others]))
 
+    @property
+    def works_in_place(self) -> bool:
+        """Whether a point has one matrix for all its layers."""
+        return self._weighting.only_horizontal and self.tolerates_float32
+
+    def update(self, batch: Batch, chunks: Sequence[np.ndarray]) -> None:
+        """Add the increments at a batch's points to some chunks, on (member, layer, point)."""
+        has_values = [(np.abs(chunk[0][:, batch.index]) < FILL).any(axis=0) for chunk in chunks]
+        live = np.flatnonzero(np.any(has_values, axis=0) & ~np.isnan(batch.xyz[:, 0]))
+        for _, nodes, T in self._at_nodes(batch, live, len(chunks[0])):
+            for chunk in chunks:
+                update_in_place(chunk, batch.index, nodes, T)
+
     def add(self, columns: Columns, out: np.ndarray) -> None:
         """Add the increments to ``out``."""
-        batch, X, space = columns.batch, columns.X, self._weighting.space
+        batch, X = columns.batch, columns.X
         if len(batch.t) > 1:  # observations, which are updated for their fit, and are no columns
-            return self.exact.add(columns, out)
+            self.exact.add(columns, out)
+            return
         # Points on land, and those without a position, are zero and need no nodes.
-        live = np.flatnonzero(X[:, :, 0].any(axis=1) | X[:, :, -1].any(axis=1))
+        live = np.flatnonzero(X[:, 0].any(axis=1))
         if len(live) < len(X):
             live = np.flatnonzero(X.any(axis=(1, 2)))
-        if not len(live) or not len(self.exact.sources) or space is None:
-            return None
+        for shares, (sites, index, weight), T in self._at_nodes(batch, live, X.shape[2]):
+            rows = np.flatnonzero(shares.any(axis=0))
+            shares = shares.take(rows, axis=1).astype(X.dtype)
+            sites = sites if len(shares) == 1 else sites[shares[sites].any(axis=1)]
+            add_interpolated(X, (rows, shares), (sites, index, weight), T, out)
+
+    def _at_nodes(
+        self, batch: Batch, live: np.ndarray, members: int
+    ) -> Iterator[tuple[np.ndarray, Nodes, np.ndarray]]:
+        """Solve around some points. For each level yield its shares, the nodes and the matrices."""
+        if not len(live) or not len(self.exact.sources) or (space := self._weighting.space) is None:
+            return
         nodes, *found, order = lattice_around(space, self.spacing, batch.xyz[live], self.cubic)
-        index, weight = (np.zeros((len(X), one.shape[1]), one.dtype) for one in found)
+        index, weight = (np.zeros((len(batch.xyz), one.shape[1]), one.dtype) for one in found)
         index[live], weight[live] = found
-        levels, count, K = list(self._levels(batch)), len(nodes), X.shape[2]
+        levels, numbers = list(self._levels(batch)), np.arange(len(nodes))
         rows, z = [level.row for level in levels], np.array([[level.z for level in levels]])
-        numbers = np.arange(count)
         lattice = Batch(numbers, nodes, z, batch.t[:, rows], batch.variable[rows], 0 * numbers)
-        sites = live[order]
         for same, links in self.exact.sources.link(lattice):
-            T = self.exact.matrices(links, K)
-            shares = np.asarray(sum(levels[number].shares for number in same), X.dtype)
-            served = np.flatnonzero(shares.any(axis=0))
-            shares = shares.take(served, axis=1)
-            own = sites if len(shares) == 1 else sites[shares[sites].any(axis=1)]
-            add_interpolated(X, (served, shares), (own, index, weight), T.reshape(count, -1), out)
-        return None
+            shares = np.asarray(sum(levels[number].shares for number in same))
+            T = self.exact.matrices(links, members).reshape(len(nodes), -1)
+            yield shares, (live[order], index, weight), T
 
     def saves_time(self, columns: Columns, stride: float) -> bool:
         """Tell whether nodes so many grid steps apart cost less than solving for each column.
@@ -135,11 +143,12 @@ class InterpolatedTransform(Increments):
             is_uneven = variable in self.uneven and variable not in weighting.levels
             z = batch.z[: None if is_uneven else 1, rows]
             place = weighting.level(z, variable) / self.step if weighting.vertical else 0 * z
-            around, _, weight = stencil(np.where(np.isfinite(place), place, np.nan), self.cubic)
-            lattice = np.unique(around[np.abs(weight) > 0])
+            around, _, weight = stencil(np.where(np.isfinite(place), place, 0), self.cubic)
+            weight *= np.isfinite(place)
+            lattice = np.unique(around[weight != 0])
             if weighting.vertical and (is_uneven or variable in self.close):
                 heights = np.exp(lattice * self.step) if weighting.in_log else lattice * self.step
-                parts = [np.where(around == node, weight, 0).sum(axis=-1) for node in lattice]
+                parts = [np.where(around == node, weight, 0).sum(axis=0) for node in lattice]
                 heights, parts = [*heights, np.nan], [*parts, np.isnan(place)]
             elif weighting.vertical:
                 heights, parts = list(z[0]), list(np.eye(len(rows))[:, None])
@@ -198,86 +207,3 @@ def _are_close(field: Field, weighting: Weighting, step: float) -> bool:
     places = weighting.level(field.z, field.number) / step
     places = np.unique(places[np.isfinite(places)])
     return len(places) > 1.15 * len(np.unique(stencil(places, cubic=True)[0]))
-
-
-def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | None:
-    """Find a spacing that changes the increments little; None if that would save no time."""
-    weighting, scales = ensemble.weighting, horizontal_scales(ensemble.layout)
-    length = _FIRST_SHARE * weighting.reach
-    if scales is None or varies_by_point(weighting) or length < _LEAST_STRIDE * scales.spacing:
-        return None
-    columns = list(_sampled_columns(ensemble, exact))
-    samples = [part for one in columns for part in _thinned(one, weighting)]
-    expected, unit = _increments(exact, samples), weighting.space and weighting.space.unit
-    while length >= _LEAST_STRIDE * scales.spacing and expected.any():
-        spacing = f"{length:.3g} {unit}" if unit else float(f"{length:.3g}")
-        rule = interpolated(exact, ensemble, spacing)
-        if not any(rule.saves_time(one, length / scales.spacing) for one in columns):
-            break
-        error = _increments(rule, samples) - expected
-        pairs = (error, expected), (error.mean(axis=1), expected.mean(axis=1))
-        share = max(np.linalg.norm(a) / (np.linalg.norm(b) or np.inf) for a, b in pairs)
-        if share <= _AIMED_AT:
-            return spacing
-        print(spacing, share)
-        length *= 0.97 * (_AIMED_AT / share) ** (1 / (2 + rule.cubic))  # as the error goes
-    return None
-
-
-def _sampled_columns(ensemble: ObsEnsemble, exact: LocalIncrements) -> Iterator[Columns]:
-    """Yield some columns of each grid that observations reach, with random perturbations.
-
-    These stand in for the state's own, so that no file is read.
-    """
-    layout, sources, rng = ensemble.layout, exact.sources, np.random.default_rng(0)
-    names = [name for name, f in layout.fields.items() if f.number in ensemble.group.variables]
-    for grid, fields in by_grid(layout, names).items():
-        if grid.space is None:
-            continue
-        points = sampled_points(grid, 50_000)
-        xyz = grid.points(points)
-        reached = grid.space.within(
-            xyz, sources.sites.xyz[:: len(sources) // 50_000 + 1], 0.7 * sources.weighting.reach
-        )
-        chosen = rng.permutation(np.flatnonzero(reached & ~np.isnan(xyz[:, 0])))[:_SAMPLE]
-        if not len(chosen):
-            continue
-        points, rows = points[chosen], Rows.of(fields)
-        cells = {
-            f.name: (np.arange(len(f.z))[:, None] * grid.size + points).ravel() for f in fields
-        }
-        z = layout.sites(cells).z.reshape(-1, len(points)).T if layout.heights else rows.z
-        X = perturbations(rng.standard_normal((len(points) * len(rows.variable), ensemble.members)))
-        X = X.reshape(len(points), -1, ensemble.members).astype(rows.dtype)
-        batch = Batch(np.arange(len(points)), xyz[chosen], z, rows.t, rows.variable, points)
-        yield Columns(batch, X, lambda _: None)
-
-
-def _thinned(columns: Columns, weighting: Weighting) -> Iterator[Columns]:
-    """Share some columns out among the groups of rows that have weights of their own."""
-    groups, batch = columns.batch.row_groups(weighting), columns.batch
-    groups = groups[:: -(-len(groups) // _MOST_LEVELS)]
-    each = min(len(groups), len(batch.index))
-    for number, rows in enumerate(groups):
-        own = slice(number % each, None, each)
-        z = batch.z[own] if len(batch.z) > 1 else batch.z
-        some = replace(batch, index=batch.index[own], xyz=batch.xyz[own], z=z, place=batch.place[own])
-        yield Columns(some, columns.X[own], columns.read).take(rows[:_MOST_ROWS])
-
-
-def _increments(rule: Increments, samples: list[Columns]) -> np.ndarray:
-    """Return the increments of some columns, on (anything, member)."""
-    outs = [np.zeros_like(columns.X) for columns in samples]
-    for columns, out in zip(samples, outs, strict=True):
-        rule.add(columns, out)
-    return np.vstack([out.reshape(-1, out.shape[2]) for out in outs] or [np.zeros((1, 1))])
-
-
-def advice(ensemble: ObsEnsemble) -> str:
-    """Recommend interpolated weights, if an exact run is large and its grid is fine."""
-    arrays, weighting = ensemble.prior.arrays.values(), ensemble.weighting
-    if sum(a.size for a in arrays if is_lazy(a)) < _LARGE or varies_by_point(weighting):
-        return ""
-    scales = horizontal_scales(ensemble.layout)
-    is_fine = scales is not None and weighting.reach / 8 > 2 * scales.spacing
-    return 'weight_spacing="auto" would be faster' if is_fine else ""

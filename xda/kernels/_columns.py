@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from xda.kernels._jit import kernel
+from xda.kernels._jit import inner, kernel
 
 #: Values of this size or more are fill values that a file did not declare, and count as missing.
 FILL = 1e30
@@ -40,8 +40,14 @@ def centre(X: np.ndarray) -> np.ndarray:
 
 @kernel
 def _centre(X: np.ndarray, valid: np.ndarray) -> None:
+    centre_sites(X, valid, len(X))
+
+
+@inner
+def centre_sites(X: np.ndarray, valid: np.ndarray, sites: int) -> None:
+    """Do the work of `centre` for the first so many sites."""
     K = X.shape[2]
-    for s in range(X.shape[0]):
+    for s in range(sites):
         for r in range(X.shape[1]):
             # Subtracting one member first makes the perturbations of equal members exactly zero.
             shift, present = X[s, r, 0], 0

@@ -2,11 +2,16 @@
 
 import numpy as np
 
+from xda.kernels._columns import centre_sites
 from xda.kernels._jit import inner, kernel
 from xda.kernels._product import PLAIN, product
 
 _TILE = 12  # sites, whose matrices are interpolated in one product
 _SLOTS = 24  # the most nodes of a tile
+
+#: The sites in the order to take them in, and the nodes of all sites with their weights.
+Nodes = tuple[np.ndarray, np.ndarray, np.ndarray]
+Room = tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]
 
 
 @inner
@@ -58,37 +63,52 @@ def _fetch(
                 near[free, i] = T[node, i]
 
 
+@inner
+def _room(T: np.ndarray, like: np.ndarray) -> Room:
+    """Allocate what `_interpolate` works in, in the precision of another array."""
+    numbers = np.empty((_SLOTS + _TILE + 1, max(T.shape[1], _TILE * _SLOTS)), like.dtype)
+    near = numbers.reshape(-1)[: _SLOTS * T.shape[1]].reshape(_SLOTS, -1)
+    matrices = numbers[_SLOTS:].reshape(-1)[: _TILE * T.shape[1]].reshape(_TILE, -1)
+    return near, matrices, numbers[-1], np.full(len(T), -1), np.full((2, _SLOTS), -1)
+
+
+@inner
+def _interpolate(T: np.ndarray, lattice: Nodes, first: np.int64, room: Room) -> int:
+    """Find the matrices of the next few sites, from the ``first`` on, and return their number."""
+    (sites, index, weight), (near, matrices, weights, slot, lists) = lattice, room
+    size, count = _tile(sites[first:], (index, weight), lists[0], slot)
+    wanted = lists[0, :count]
+    _fetch(T, wanted, slot, lists[1], near)
+    for i in range(size * count):
+        weights[i] = 0
+    for i in range(size):
+        s = sites[first + i]
+        for n in range(index.shape[1]):
+            if weight[s, n] != 0:
+                weights[i * count + slot[index[s, n]]] += weight[s, n]
+    product(weights, near, matrices, (size, count, T.shape[1]), PLAIN)
+    for node in wanted:
+        slot[node] = -1
+    return size
+
+
 @kernel
 def add_interpolated(
     X: np.ndarray,
     shares: tuple[np.ndarray, np.ndarray],
-    lattice: tuple[np.ndarray, np.ndarray, np.ndarray],
+    lattice: Nodes,
     T: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add share × X T to ``out``, with T interpolated from the nodes of each site.
+    """Add share × X T to ``out``. Both lie on (site, row, member), and T on (node, K × K).
 
-    ``shares`` are some rows, and their shares on (site, row) or on (1, row). ``lattice`` has the
-    sites in the order to take them in, and the nodes of all sites with their weights. T lies on
-    (node, member × member).
+    ``shares`` are some rows, and their shares on (site, row) or on (1, row).
     """
-    (rows, share), (sites, index, weight), K = shares, lattice, X.shape[2]
-    near, matrices = np.empty((_SLOTS, K * K), X.dtype), np.empty((_TILE, K * K), X.dtype)
+    (rows, share), sites, K, room = shares, lattice[0], X.shape[2], _room(T, X)
     taken, increments = np.empty((len(rows), K), X.dtype), np.empty((len(rows), K), X.dtype)
-    weights = np.empty((1, _TILE * _SLOTS), X.dtype)
-    slot, held, wanted = np.full(len(T), -1), np.full(_SLOTS, -1), np.full(_SLOTS, -1)
     first = np.int64(0)
     while first < len(sites):
-        size, count = _tile(sites[first:], (index, weight), wanted, slot)
-        _fetch(T, wanted[:count], slot, held, near)
-        for i in range(size * count):
-            weights[0, i] = 0
-        for i in range(size):
-            s = sites[first + i]
-            for n in range(index.shape[1]):
-                if weight[s, n] != 0:
-                    weights[0, i * count + slot[index[s, n]]] += weight[s, n]
-        product(weights, near, matrices, (size, count, K * K), PLAIN)
+        size = _interpolate(T, lattice, first, room)
         for i in range(size):
             s = np.uint64(sites[first + i])
             own = np.uint64(min(sites[first + i], len(share) - 1))
@@ -96,11 +116,40 @@ def add_interpolated(
                 factor, row = share[own, r], np.uint64(rows[r])
                 for k in range(K):
                     taken[r, k] = factor * X[s, row, k]
-            product(taken, matrices[i], increments, (len(rows), K, K), PLAIN)
+            product(taken, room[1][i], increments, (len(rows), K, K), PLAIN)
             for r in range(len(rows)):
                 row = np.uint64(rows[r])
                 for k in range(K):
                     out[s, row, k] += increments[r, k]
-        for node in wanted[:count]:
-            slot[node] = -1
+        first += size
+
+
+@kernel
+def update_in_place(chunk: np.ndarray, points: np.ndarray, lattice: Nodes, T: np.ndarray) -> None:
+    """Add the increments to a chunk as it lies, on (member, layer, point).
+
+    ``points`` has the place in the chunk of each site. A cell that lacks a member stays as it is.
+    """
+    (K, layers, _), sites, room = chunk.shape, lattice[0], _room(T, chunk)
+    X, increments = (
+        np.empty((_TILE, layers, K), chunk.dtype),
+        np.empty((_TILE, layers, K), chunk.dtype),
+    )
+    valid, at, first = np.empty((_TILE, layers), np.bool_), np.empty(_TILE, np.uint64), np.int64(0)
+    while first < len(sites):
+        size = _interpolate(T, lattice, first, room)
+        for i in range(_TILE):  # a short tile repeats its last site
+            at[i] = points[sites[first + min(i, size - 1)]]
+        for layer in range(layers):
+            for k in range(K):
+                for i in range(_TILE):
+                    X[i, layer, k] = chunk[k, layer, at[i]]
+        centre_sites(X, valid, size)
+        for i in range(size):
+            product(X[i], room[1][i], increments[i], (layers, K, K), PLAIN)
+        increments[size:] = 0
+        for layer in range(layers):
+            for k in range(K):
+                for i in range(_TILE):
+                    chunk[k, layer, at[i]] += increments[i, layer, k]
         first += size

@@ -7,6 +7,7 @@ B (A^−½ − I), where B is X with Zᵀz as one more row; the mean's gain is a
 """
 
 import math
+from collections.abc import Callable
 from functools import cache
 from typing import NamedTuple
 
@@ -32,6 +33,10 @@ class Innovations(NamedTuple):
 
     Y: np.ndarray
     d: np.ndarray
+
+    def in_type(self, dtype: str) -> "Innovations":
+        """Give the perturbations a precision."""
+        return self._replace(Y=self.Y.astype(dtype, copy=False))
 
 
 class Series(NamedTuple):
@@ -272,7 +277,7 @@ def _transform(
             b[k] = 0
         for i in range(p):
             source, weight = np.uint64(links.source[first + i]), links.weight[first + i] / (K - 1)
-            scale, z = math.sqrt(weight), weight * d[source]
+            scale, z = Y.dtype.type(math.sqrt(weight)), Y.dtype.type(weight * d[source])
             for k in range(K):
                 Z[i, k] = scale * Y[source, k]
                 b[k] += z * Y[source, k]
@@ -285,7 +290,7 @@ def _transform(
         for k in range(K):
             b[k] = size * (B[R, k] + F[np.uint64(R * K + k)])
         for r in range(R):
-            mean, row = 0.0, np.uint64(rows[r])
+            mean, row = Y.dtype.type(0), np.uint64(rows[r])
             for k in range(K):
                 mean += (B[r, k] + F[np.uint64(r * K + k)]) * b[k]
             for k in range(K):
@@ -317,19 +322,25 @@ def aligned(shape: tuple[int, int], dtype: str = "float32") -> np.ndarray:
 
 
 def transform(
-    X: np.ndarray, rows: np.ndarray, links: Links, obs: Innovations, out: np.ndarray
+    X: np.ndarray,
+    rows: np.ndarray,
+    links: Links,
+    in_type: Callable[[str], Innovations],
+    out: np.ndarray,
 ) -> None:
-    """Add the LETKF's increments of some rows of X to ``out``."""
+    """Add the LETKF's increments of some rows of X to ``out``. ``in_type`` gives Y a precision."""
     left, K = np.arange(len(X)), X.shape[2]
     most, size = np.diff(links.start).max(initial=0), -(-K * max(K, len(rows) + 1) // 16) * 16
     for dtype, tolerance in (("float32", 1e-5), ("float64", 1e-9))[X.itemsize // 8 :]:
         if len(left):
             Z, B = aligned((most, K), dtype), aligned((len(rows) + 1, K), dtype)
             work, single = aligned((5, size), dtype), aligned((5, size), "float32")
-            buffers = Z, B, work, single, np.empty(K), np.empty(len(rows))
-            _transform(X, (left, rows), links, obs, series(dtype, tolerance), buffers, out)
+            buffers = Z, B, work, single, np.empty(K, dtype), np.empty(len(rows))
+            _transform(
+                X, (left, rows), links, in_type(dtype), series(dtype, tolerance), buffers, out
+            )
             left = left[left >= 0]
     for first in range(0, len(left), 32):
         sites = left[first : first + 32]
         where = np.ix_(sites, rows)
-        out[where] += _by_singular_values(X[where], links, sites, obs)
+        out[where] += _by_singular_values(X[where], links, sites, in_type("float64"))
