@@ -236,6 +236,13 @@ def test_a_function_as_the_operator_gets_no_static_part():
     assert error_of(analysis, truth) < 0.25
 
 
+def test_squared_innovations_get_no_static_part():
+    prior, obs, truth = twin(spread=0.5)
+    analysis = prior.da.analyze(obs, quadratic=True)
+    assert "static std" not in recorded(analysis)["calibration"]["u"]
+    assert error_of(analysis, truth) < 0.3
+
+
 def test_what_was_fitted_says_nothing_far_from_the_observations():
     prior, obs, _ = twin(members=8, spread=0.3, count=200)
     near = obs.isel(obs=slice(30))

@@ -78,7 +78,7 @@ def calibrate(
     number, memories = _recalled(ensemble.prior.previous)
     shuffled, calibration = shuffled_observations(ensemble), {}
     # In a run, one factor on all values would compound from cycle to cycle.
-    is_cycled = number > 0 or freedom.inflation == "adaptive"
+    is_cycled = number > 0
     for field in fields:
         sample = sample_of(field, ensemble, shuffled, freedom.given)
         before = memories.get(field.label, _Experience({}))
@@ -90,6 +90,8 @@ def calibrate(
         values |= _scores(field, values, sample)
         if is_cycled:  # it has been fitted only so that the errors do not stand in for it
             values.pop(INFLATION, None)
+        elif freedom.inflation == "adaptive" and INFLATION in values:
+            values[INFLATION] = max(values[INFLATION], 1.0)  # a run is slow to regain lost spread
         calibration[field.label] = {name: float(f"{one:.4g}") for name, one in values.items()}
     return calibration, _learned(number + 1, memories)
 

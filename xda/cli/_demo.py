@@ -34,7 +34,6 @@ def demo(options: Namespace) -> None:
     )
     arguments = [
         *("analyze", str(folder / "forecast"), "--observations", str(folder / "stations.csv")),
-        *("--method", "letkf", "--localization", "1200 km"),
         *("--output", str(folder / "analysis.nc")),
     ]
     say("", f"$ xda {shlex.join(arguments)}")

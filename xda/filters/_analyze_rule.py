@@ -62,6 +62,7 @@ def surroundings(
     """
     (one, values), rows = fields[0], shuffled_observations(ensemble)
     in_fields = np.any([field.has_row for field, _ in fields], axis=0)
+    rows = rows[rows < len(ensemble.error)]  # without any squared innovations
     rows = rows[in_fields[ensemble.used.rows[rows]]]
     sites, tapers = ensemble.used.sites.take(rows[:_LANDMARKS]), {}
     for axis, apart in one.apart(ensemble.used.sites.take(rows[: 16 * _LANDMARKS])).items():
