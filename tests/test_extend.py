@@ -1,6 +1,5 @@
 """Filters, tapers, inflation and readers that are added through public names alone."""
 
-from xda.cli import main
 import json
 import os
 import re
@@ -17,6 +16,7 @@ from problems import assert_close, flat, line, localization, observe, regional
 
 import xda
 from xda import extend
+from xda.cli import main
 from xda.filters._registry import FILTERS
 
 ROOT = Path(__file__).parents[1]

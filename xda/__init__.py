@@ -14,6 +14,7 @@ from xda.cycling._reconstruct import reconstruct
 from xda.cycling._record import TwinResult
 from xda.cycling._tune import tune
 from xda.cycling._twin import twin_experiment
+from xda.cycling.folders._model import ExternalModel
 from xda.diagnostics._cross_validate import cross_validate
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
@@ -43,6 +44,7 @@ __all__ = [
     "Boxcar",
     "CorrelationErrorReduction",
     "CycleResult",
+    "ExternalModel",
     "GaspariCohn",
     "Gaussian",
     "InnovationInflation",

@@ -12,6 +12,7 @@ from xda._extensions import load_extensions
 from xda._messages import suggestion
 from xda.analysis._predict import predict
 from xda.analysis._result import Result
+from xda.covariance._perturb import perturb
 from xda.diagnostics._describe import describe
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
@@ -75,6 +76,7 @@ class Accessor:
     oi = _method(oi)
     identify = _method(identify)
     describe = _method(describe)
+    perturb = _method(perturb)
     predict = _method(predict)
     to_netcdf = _method(write_netcdf)
     to_zarr = _method(write_zarr)

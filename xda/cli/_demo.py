@@ -10,6 +10,7 @@ import pandas as pd
 import xarray as xr
 
 from xda.cli._analyze import analyze
+from xda.cli._demo_cycle import demo_cycle
 from xda.cli._parser import parser
 from xda.cli._terminal import CommandError, naming_flags, say
 from xda.covariance._make import parametric
@@ -24,6 +25,8 @@ _TIME = np.datetime64("2024-03-14T06:00", "ns")
 
 def demo(options: Namespace) -> None:
     """Write the files, run the command on them, and score its output against the truth."""
+    if options.cycle:
+        return demo_cycle(options)
     folder = Path(options.folder).expanduser()
     with naming_flags({"path": "the path"}):
         _check_free(folder)

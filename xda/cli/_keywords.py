@@ -21,7 +21,7 @@ from xda.adaptive._innovations import AdditiveNoise, InnovationInflation
 from xda.adaptive._reduction import CorrelationErrorReduction
 from xda.analysis._result import open_result
 from xda.cli._inputs import keywords_of
-from xda.cli._parser import filter_flags
+from xda.cli._parser import DEFAULT_METHOD, filter_flags
 from xda.cli._terminal import CommandError, flag, naming_flags
 from xda.cli._values import Makers, number_or_text, pairs, setting
 from xda.covariance._make import parametric
@@ -70,7 +70,7 @@ def _field_in(path: str, variable: str | None) -> xr.DataArray:
 def chosen_filter(options: Namespace) -> FilterFunction:
     """Look the method up, and refuse flags that it lacks or would ignore."""
     with naming_flags(flags_by_keyword()):
-        function = registered("letkf" if options.method is None else options.method)
+        function = registered(DEFAULT_METHOD if options.method is None else options.method)
     parameters = inspect.signature(function).parameters
     for name in filter_flags():
         keyword = "localization" if name in _PARTS else name

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 from xda.cli._analyze import analyze
+from xda.cli._cycle import run_cycles, show_status
 from xda.cli._demo import demo
 from xda.cli._inspect import inspect
 from xda.cli._parser import parser
@@ -19,6 +20,7 @@ from xda.cli._terminal import (
 )
 
 _COMMANDS = {"analyze": analyze, "inspect": inspect, "demo": demo}
+_COMMANDS |= {"cycle": run_cycles, "status": show_status}
 # As a shell reports a program that SIGINT or SIGPIPE has ended.
 _INTERRUPTED, _PIPE_CLOSED = 130, 141
 

@@ -24,6 +24,9 @@ class Option(NamedTuple):
     type: Callable[[str], object] = str
 
 
+#: The filter of ``xda analyze`` and ``xda cycle``, unless they are given another.
+DEFAULT_METHOD = "letkf"
+
 #: Flags by the library's keyword.
 Flags = dict[str, Option]
 
@@ -204,7 +207,7 @@ def parser() -> argparse.ArgumentParser:
         "PRIOR... --observations FILE... --output PATH",
     )
     analyze.add_argument("prior", nargs="+", metavar="PRIOR", help="files, a glob or a folder")
-    methods = f"{', '.join(sorted(['eakf', *FILTERS]))} (default letkf)"
+    methods = f"{', '.join(sorted(['eakf', *FILTERS]))} (default {DEFAULT_METHOD})"
     _add(analyze, "the job", _JOB | {"method": Option("NAME", methods)})
     _add(analyze, "reading the prior", PRIOR)
     _add(analyze, "reading the observations", OBSERVATIONS)
@@ -221,8 +224,17 @@ def parser() -> argparse.ArgumentParser:
     _add(inspect, "reading an ensemble", PRIOR)
     _add(inspect, "reading observations", OBSERVATIONS)
 
+    cycle = command("cycle", "cycle your own model, or go on with its run", "RUN.toml")
+    cycle.add_argument("file", metavar="RUN.toml", help="'xda demo --cycle' writes one to copy")
+    _add(cycle, "running the analyses", _RUNNING)
+
+    status = command("status", "show how a run of xda cycle goes", "RUN.toml")
+    status.add_argument("file", metavar="RUN.toml", help="or the folder of the run")
+    _add(status, "output", {"report": Option("FILE", "an HTML page, with the time series")})
+
     demo = command("demo", "write made-up files, and analyse them", "[FOLDER]")
     demo.add_argument(
         "folder", nargs="?", default="xda-demo", metavar="FOLDER", help="default xda-demo"
     )
+    demo.add_argument("--cycle", action="store_true", help="write a small model, and cycle it")
     return top

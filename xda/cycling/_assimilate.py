@@ -12,7 +12,8 @@ from functools import cached_property, partial
 import numpy as np
 import xarray as xr
 
-from xda._arrays import Arrays
+from xda._arrays import Array, Arrays
+from xda._progress import compute
 from xda._traits import Traits
 from xda.adaptive._automatic import NAME as AUTOMATIC_LOCALIZATION
 from xda.analysis._anamorphosis import inflated
@@ -78,6 +79,14 @@ class Analysed:
     def fit(self) -> Fit:
         """The fit to the observations."""
         return self.find_fit()
+
+    def computed_with(self, work: Sequence[Array]) -> tuple["Analysed", list[np.ndarray]]:
+        """Compute the fit and what was learned, in one pass over the state with some other work."""
+        variables, columns, done = compute(
+            [*self.learned.values()], [*self.fit], [*work], progress=False
+        )
+        learned, fit = dict(zip(self.learned, variables, strict=True)), Fit(*columns)
+        return replace(self, learned=learned, find_fit=lambda: fit), done
 
     def columns_read(self, obs: WindowObservations) -> Iterable[Hashable]:
         """Name the observations' columns that it depends on. A function may have read any."""
@@ -225,7 +234,8 @@ class _FilterAssimilator(Assimilator):
         )
         arrays, learned = outcome.arrays, outcome.learned
         find_fit: Callable[[], Fit] = partial(fit_of, outcome)
-        if prior.is_lazy or any(variable.chunks for variable in learned.values()):
+        is_lazy = prior.is_lazy or any(variable.chunks for variable in learned.values())
+        if is_lazy and not prior.folders:
             arrays, learned, fit = _computed_together(arrays, learned, find_fit())
             find_fit = lambda: fit  # noqa: E731
         state = prior.with_arrays(arrays, partial(_with_provenance, outcome, obs, seed[0]))
@@ -294,12 +304,14 @@ class _FunctionAssimilator(Assimilator):
             flags = np.where(same.flag == Flag.USED, np.int8(Flag.OUTLIER), same.flag)
             return Analysed(prior, learned, flags, lambda: same._replace(flag=flags))
         analysis, fitted, new = result.analysis, result.observations, result.learned
-        if any(ds.__dask_graph__() is not None for ds in (analysis, fitted, new)):
+        is_lazy = any(ds.__dask_graph__() is not None for ds in (analysis, fitted, new))
+        if is_lazy and not prior.folders:
             import dask
 
             analysis, fitted, new = dask.persist(analysis, fitted, new)
-        fit, analysis = Fit.read(fitted.compute()), persisted(analysis, prior.template)
-        analysed = State(analysis, prior.layout, prior.timeline, prior.time)
+        fit = Fit.read(fitted.compute())
+        analysis = analysis if prior.folders else persisted(analysis, prior.template)
+        analysed = State(analysis, prior.layout, prior.timeline, prior.time, folders=prior.folders)
         return Analysed(analysed, dict(new.compute().variables) or learned, fit.flag, lambda: fit)
 
 

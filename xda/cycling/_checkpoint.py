@@ -4,7 +4,8 @@ import dataclasses
 import hashlib
 import json
 import os
-from collections.abc import Hashable, Mapping
+import re
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NotRequired, TypedDict
@@ -14,16 +15,18 @@ import pandas as pd
 import xarray as xr
 
 from xda._arrays import Array, computed
-from xda._messages import prefixed_errors, warn
-from xda._settings import Json
+from xda._messages import prefixed_errors
+from xda._settings import Json, Setting
 from xda._version import check_format
 from xda.cycling._forecast import with_values
 from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
 from xda.io.write._datasets import write_groups
 from xda.kernels._noise import key_of
+from xda.quantities._units import units_of
 
 _RUN = "xda_checkpoint"
+_CONTENT = "sha256:"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,6 +58,8 @@ class CycleResult:
         cycles = self.statistics.sizes.get("cycle", 0)
         title = f"{self.analysis.attrs.get('xda_method')}, {cycles} cycles"
         means = [f"{name}: {float(v.mean()):.3g}" for name, v in self.statistics.items()]
+        if outside := self.statistics.attrs.get("xda_observations_outside"):
+            means.append(f"{outside} observations lie in no cycle's window.")
         return "\n".join([f"<xda.CycleResult: {title}>", *means])
 
 
@@ -72,6 +77,8 @@ class _RunRecord(TypedDict):
     cycles: int
     digest: str  # of the past observations
     columns: NotRequired[list[str]]  # that the digest covers, besides the usual ones
+    #: The content of the settings that hold data, and of the files of observations.
+    data: NotRequired[dict[str, Json]]
 
 
 def _run_of(path: Path) -> _RunRecord:
@@ -104,7 +111,8 @@ def open_checkpoint(path: str | os.PathLike[str]) -> CycleResult:
     Parameters
     ----------
     path : str or path
-        The file.
+        The file. That in the folder of an `ExternalModel`'s run has no states: those are in the
+        members' folders.
 
     Returns
     -------
@@ -117,27 +125,75 @@ def open_checkpoint(path: str | os.PathLike[str]) -> CycleResult:
     >>> xda.open_checkpoint("run.nc").statistics.innovation_ratio  # doctest: +SKIP
     """
     path = Path(path).expanduser()
-    smoothed = _load(path, "smoothed") if _run_of(path)["settings"].get("lag") else None
-    return CycleResult(_load(path), _load(path, "statistics"), _load(path, "learned"), smoothed)
+    has_lag, analysis = _run_of(path)["settings"].get("lag"), _load(path)
+    smoothed = _load(path, "smoothed") if has_lag and analysis.data_vars else None
+    return CycleResult(analysis, _load(path, "statistics"), _load(path, "learned"), smoothed)
+
+
+def checksum(content: bytes) -> str:
+    """Identify some content in the record of a run."""
+    return _CONTENT + hashlib.sha256(content).hexdigest()[:16]
 
 
 def _bits(array: Array) -> Array:
     return np.where(np.isnan(array), 0, array).astype(np.float64).view(np.uint64)
 
 
-def _labelled_digest(first: xr.Dataset, layout: Layout) -> str:
+def _labelled_sum(values: Array, dims: Sequence[Hashable], ds: xr.Dataset) -> Array:
+    """Add up the bits of an array, with a weight for each label."""
+    total = _bits(values)
+    total = total ^ (total >> np.uint64(32))
+    for dim in reversed(dims):
+        index = ds.indexes.get(dim)
+        is_ordered = index is not None and index.is_unique and index.nlevels == 1
+        rank = np.argsort(index.argsort()) if is_ordered else np.arange(total.shape[-1])  # type: ignore[union-attr]
+        weights = pd.util.hash_array(rank.astype(np.uint64) ^ key_of(str(dim)))
+        total = (total * (weights | np.uint64(1))).sum(axis=-1)
+    return total
+
+
+def content_of(value: object) -> list[Json]:
+    """Identify all the data in a setting by their content, wherever they were read from."""
+    if isinstance(value, Setting) and dataclasses.is_dataclass(value):
+        value = value.arguments()
+    if isinstance(value, xr.DataArray | xr.Variable):
+        value = xr.DataArray(value).to_dataset(name="xda_values")
+    if isinstance(value, Mapping) and not isinstance(value, xr.Dataset):
+        value = [value[key] for key in sorted(value, key=str)]
+    if isinstance(value, list | tuple):
+        return [digest for item in value for digest in content_of(item)]
+    if not isinstance(value, xr.Dataset):
+        return []
+    parts: list[object] = [value.attrs.get("xda_localization")]
+    for name in sorted(value.variables, key=str):
+        variable = value.variables[name]
+        values = variable.data
+        if variable.dtype.kind not in "biuf":
+            values = np.reshape(
+                [key_of(str(one)) >> 11 for one in variable.values.flat], variable.shape
+            )
+        dims = variable.dims
+        if hasattr(getattr(values, "_meta", values), "nnz"):  # a sparse array
+            entries = variable.compute().data.asformat("coo")
+            values, dims = np.vstack([entries.coords, entries.data]), ("row", "entry")
+        (total,) = computed(_labelled_sum(values, dims, value))
+        parts.append([str(name), units_of(variable), int(total)])
+    return [checksum(json.dumps(parts).encode())]
+
+
+def settings_data(settings: Mapping[str, object]) -> dict[str, Json]:
+    """Identify the content of each of a filter's keywords that holds data."""
+    contents = {name: content_of(value) for name, value in settings.items() if name != "previous"}
+    return {name: content for name, content in contents.items() if content}
+
+
+def labelled_digest(first: xr.Dataset, layout: Layout) -> str:
     """Identify an ensemble by the value at each label, whatever their order and the chunks."""
-    sums, arrays = {}, layout.arrays(first)
-    for name, field in layout.fields.items():
-        total = _bits(arrays[name])
-        total = total ^ (total >> np.uint64(32))
-        for dim in reversed([layout.member, *field.sizes]):
-            index = first.indexes.get(dim)
-            is_ordered = index is not None and index.is_unique and index.nlevels == 1
-            rank = np.argsort(index.argsort()) if is_ordered else np.arange(total.shape[-1])  # type: ignore[union-attr]
-            weights = pd.util.hash_array(rank.astype(np.uint64) ^ key_of(str(dim)))
-            total = (total * (weights | np.uint64(1))).sum(axis=-1)
-        sums[str(name)] = total
+    arrays = layout.arrays(first)
+    sums = {
+        str(name): _labelled_sum(arrays[name], [layout.member, *field.sizes], first)
+        for name, field in layout.fields.items()
+    }
     named = sorted(zip(sums, map(int, computed(*sums.values())), strict=True))
     return hashlib.sha256(json.dumps(named).encode()).hexdigest()
 
@@ -152,11 +208,13 @@ def _unlabelled_digest(first: xr.Dataset, layout: Layout) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def _without_references(value: Json) -> Json:
+def _without_tokens(value: Json) -> Json:
+    """Drop the tokens of data, which change with dask's version and with a file's date."""
     if isinstance(value, dict):
-        plain = {key: _without_references(item) for key, item in value.items()}
-        return "reference" if value.get("type") == "reference" else plain
-    return list(map(_without_references, value)) if isinstance(value, list) else value
+        if value.get("type") == "reference":
+            return re.sub(r" [0-9a-f]{32}$", "", str(value["to"]))
+        return {key: _without_tokens(item) for key, item in value.items()}
+    return list(map(_without_tokens, value)) if isinstance(value, list) else value
 
 
 class Checkpoint:
@@ -178,17 +236,19 @@ class Checkpoint:
 
     def describe(self, first: xr.Dataset, layout: Layout, model: object) -> dict[str, Json]:
         """Identify a first ensemble and the numbers of a model. Refuse another ensemble."""
-        digest = _labelled_digest(first, layout)
+        digest = labelled_digest(first, layout)
         if self.run is not None and "labelled_ensemble" in self.run:
             is_same = self.run["labelled_ensemble"] == digest
         else:
             is_same = not self.run or self.run["ensemble"] == _unlabelled_digest(first, layout)
         if not is_same:
             raise self.refuse("it started from another ensemble")
+        return {"labelled_ensemble": digest, "model": self._described(model)}
+
+    def _described(self, model: object) -> dict[str, Json]:
         fields = dataclasses.fields(model) if dataclasses.is_dataclass(model) else ()
         values = {field.name: getattr(model, field.name) for field in fields}
-        numbers = {name: v for name, v in values.items() if isinstance(v, int | float)}
-        return {"labelled_ensemble": digest, "model": numbers}
+        return {name: v for name, v in values.items() if isinstance(v, int | float)}
 
     def compare(self, run: dict[str, Json], defaults: Mapping[str, Json]) -> None:
         """Refuse to resume with another start, model, method, seed or setting."""
@@ -200,14 +260,15 @@ class Checkpoint:
         # A keyword that a run did not record, perhaps as its release lacked it, had its default.
         for one in (before, now):
             one["settings"] = {**defaults, **one["settings"]}
-        for group in ("settings", "model"):
-            pairs += [(k, v, now[group][k]) for k, v in before[group].items() if k in now[group]]
+        for group in ("settings", "model", "data"):
+            ours, theirs = now.get(group, {}), before.get(group, {})
+            pairs += [(name, old, ours[name]) for name, old in theirs.items() if name in ours]
         for name, old, new in pairs:
-            if _without_references(old) != _without_references(new):
-                raise self.refuse(f"that had {name}={old!r}, and this has {new!r}")
-            if old != new:
-                # The tokens of data change with dask's version and with a file's date.
-                warn(f"{name}= may not be what it was when {self.path} was written: {old!r}.")
+            if _without_tokens(old) == _without_tokens(new):
+                continue
+            if _CONTENT in str(old):
+                raise self.refuse(f"the content of {name} has changed")
+            raise self.refuse(f"that had {name}={old!r}, and this has {new!r}")
 
     def read(self, like: xr.Dataset, layout: Layout, time: Hashable) -> CycleResult:
         """Return the saved values, undecoded and so exact, with the labels of the first state."""
@@ -238,3 +299,4 @@ class Checkpoint:
         if result.smoothed is not None:
             groups["smoothed"] = result.smoothed.drop_encoding()
         write_groups({"/": analysis, **groups}, self.path, progress=False)
+        self.run = json.loads(json.dumps(run))

@@ -2,9 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from datetime import timedelta
+from functools import partial
 from typing import Literal, overload
 
+import numpy as np
 import xarray as xr
 
 from xda._progress import bar
@@ -18,22 +22,29 @@ from xda.cycling._checkpoint import Checkpoint, CycleResult
 from xda.cycling._cycler import Cycler
 from xda.cycling._forecast import ModelLike, check_model
 from xda.cycling._loop import Looping
+from xda.cycling._observation_files import ObservationFiles
 from xda.cycling._recovery import surviving_lost_workers
 from xda.cycling._schedule import Source, SplitObservations, SuppliedObservations
 from xda.cycling._state import State
 from xda.cycling._steps import Steps
 from xda.cycling._timeline import Timeline
-from xda.cycling._windows import Times
+from xda.cycling._windows import Span, Times
+from xda.cycling.folders._first import EnsembleFiles, first_ensemble, on_run_clock
+from xda.cycling.folders._forecast import FolderForecaster
+from xda.cycling.folders._model import ExternalModel
+from xda.cycling.folders._run_folder import FolderCheckpoint
+from xda.cycling.folders._runner import runner_for
 from xda.filters._calling import Method, MethodLike
+from xda.io.write._datasets import PathLike
 from xda.models._base import Duration, Time
-from xda.observations._join import as_one_set
+from xda.observations._join import ObservationSets, as_one_set
 
 
 @overload
 def cycle(
-    ensemble: xr.Dataset,
-    model: ModelLike,
-    observations: Source,
+    ensemble: xr.Dataset | PathLike | EnsembleFiles,
+    model: ModelLike | ExternalModel,
+    observations: Source | PathLike,
     method: MethodLike,
     *,
     full_output: Literal[True],
@@ -41,29 +52,32 @@ def cycle(
 ) -> CycleResult: ...
 @overload
 def cycle(
-    ensemble: xr.Dataset,
-    model: ModelLike,
-    observations: Source,
+    ensemble: xr.Dataset | PathLike | EnsembleFiles,
+    model: ModelLike | ExternalModel,
+    observations: Source | PathLike,
     method: MethodLike,
     *,
     full_output: Literal[False] = ...,
     **keywords: object,
 ) -> xr.Dataset: ...
 def cycle(  # type: ignore[misc]
-    ensemble: xr.Dataset,
-    model: ModelLike,
-    observations: Source,
+    ensemble: xr.Dataset | PathLike | EnsembleFiles,
+    model: ModelLike | ExternalModel,
+    observations: Source | PathLike,
     method: MethodLike,
     *,
     times: Times | None = None,
     interval: Duration | float | None = None,
     time_window: Duration | float | None = None,
     start: Time = None,
+    end: Time = None,
     by_member: bool = False,
     min_members: int | None = None,
     callback: Callable[[int, xr.Dataset, Result[xr.Dataset]], object] | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
     checkpoint_every: int = 1,
+    folder: PathLike | None = None,
+    keep: int | None = None,
     seed: int | None = None,
     full_output: bool = False,
     progress: bool | None = None,
@@ -76,12 +90,14 @@ def cycle(  # type: ignore[misc]
     Parameters
     ----------
     ensemble : Dataset
-        The first ensemble, at one time, numpy- or dask-backed. It is not modified.
-    model : callable
+        The first ensemble, at one time, numpy- or dask-backed. It is not modified. For an
+        `ExternalModel` it may be a path, as for `open_ensemble`, to files that the model reads.
+    model : callable or ExternalModel
         ``model(ensemble, start, end)`` returns the Dataset advanced from one time to the next.
-    observations : Dataset, list of them, or callable
+    observations : Dataset, list of them, callable or path
         All observations, with their times; each goes to the nearest analysis time. Or a function
-        that returns those for one analysis time, or None; that needs ``times``.
+        that returns those for one analysis time, or None; that needs ``times`` or ``end``. Or a
+        path, in which ``{time:%Y%m%d%H}`` gives each analysis its own file, if there is one.
     method : str or function
         The filter, such as ``"letkf"``, or any function that is called like one.
     times : sequence, optional
@@ -93,6 +109,8 @@ def cycle(  # type: ignore[misc]
         The whole width of the window around each analysis time. By default the windows meet.
     start : date or float, optional
         The ensemble's time, if it has no time coordinate. By default 0.
+    end : date or float, optional
+        With ``interval``, the time up to which to analyse.
     by_member : bool
         Call the model on one member at a time, without the member dimension, as dask tasks.
     min_members : int, optional
@@ -107,6 +125,11 @@ def cycle(  # type: ignore[misc]
         worker goes back to it by itself.
     checkpoint_every : int
         The number of cycles between checkpoints. The last cycle is always saved.
+    folder : str or path, optional
+        Where an `ExternalModel` runs. It is also the checkpoint, and ``latest/*/`` in it has each
+        member's last analysis.
+    keep : int, optional
+        The number of cycles that stay in that folder; by default all.
     seed : int, optional
         Each cycle's seed follows from it. It is drawn if absent, or read from the checkpoint.
     full_output : bool
@@ -152,7 +175,6 @@ def cycle(  # type: ignore[misc]
     >>> float(last.time), round(float(last.u.mean()), 12)
     (3.0, 1.5)
     """
-    check_model("model", model)
     switch("full_output", full_output)
     if callback is not None and not callable(callback):
         raise TypeError(
@@ -160,31 +182,38 @@ def cycle(  # type: ignore[misc]
         )
     if whole("checkpoint_every", checkpoint_every) > 1 and checkpoint is None:
         raise ValueError(f"checkpoint_every={checkpoint_every} would be ignored. Add checkpoint=.")
-    observations = observations if callable(observations) else as_one_set(observations)
-    given = as_dataset(ensemble, None if callable(observations) else observations)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    if seed is None and saved and saved.run:
-        seed = saved.run["seed"]
-    seed = seed_from(seed)
     analyse = Method.for_cycling(method, settings)
     looping = Looping(by_member, min_members, iterations, lag)
-    layout = layout_of(given, ensemble=by_member or analyse.needs_ensemble)
-    timeline = Timeline(given, layout, start)
-    schedule: SuppliedObservations | SplitObservations
-    if callable(observations):
-        schedule = SuppliedObservations(observations, timeline, times, interval, time_window)
-    else:
-        schedule = SplitObservations(observations, timeline, times, interval, time_window)
-        schedule.check_left_out(saved is not None, bool(settings.get("allow_empty")))
-    run = Cycler(
-        State.first(given, timeline, timeline.start), model, schedule, analyse, seed, looping
-    )
-    if not callable(observations):
-        run.assimilator.check_observations(observations)
-    if saved:
-        run.attach(saved)
-    total = len(schedule.offsets)
-    with bar(progress, "Cycling", "cycle", range(run.done, total)) as shown:
+    observations = _source(observations)
+    with ExitStack() as held:
+        runner = held.enter_context(
+            runner_for(model, folder, keep, checkpoint, by_member, progress)
+        )
+        if runner is None:
+            check_model("model", model)
+            given = as_dataset(ensemble, None if callable(observations) else observations)  # type: ignore[arg-type]
+            saved = None if checkpoint is None else Checkpoint(checkpoint)
+        else:
+            given, start, own_clock = on_run_clock(first_ensemble(ensemble, runner), start)
+            saved = FolderCheckpoint(runner.folder, runner.identity, has_members=True)
+            looping = replace(looping, in_folders=partial(FolderForecaster, runner, own_clock))
+        if seed is None and saved and saved.run:
+            seed = saved.run["seed"]
+        layout = layout_of(given, ensemble=by_member or analyse.needs_ensemble)
+        timeline = Timeline(given, layout, start)
+        schedule = _schedule(observations, timeline, times, interval, end, time_window)
+        if isinstance(schedule, SplitObservations):
+            schedule.check_left_out(saved is not None, bool(settings.get("allow_empty")))
+        first = State.first(given, timeline, timeline.start)
+        run = Cycler(first, model, schedule, analyse, seed_from(seed), looping)  # type: ignore[arg-type]
+        if not callable(observations):
+            run.assimilator.check_observations(observations)
+        if saved:
+            run.attach(saved)
+        total = len(schedule.offsets)
+        if runner is not None:
+            held.enter_context(runner.folder.running(run.done, total, layout.members))
+        shown = held.enter_context(bar(progress, "Cycling", "cycle", range(run.done, total)))
         for attempt in surviving_lost_workers(run, saved):
             with attempt, _saving_on_failure(run, saved):
                 for done in run.run(range(run.done, total)):
@@ -194,8 +223,44 @@ def cycle(  # type: ignore[misc]
                     if saved and (run.done % checkpoint_every == 0 or run.done == total):
                         run.save(saved)
                     shown.update(run.done - shown.n)
-    run.require_usable()
+        run.require_usable()
     return run.result() if full_output else run.analysis
+
+
+def _source(
+    observations: Source | PathLike,
+) -> xr.Dataset | Callable[[Time], ObservationSets | None]:
+    """Return all observations, or the function that gives those of one time."""
+    if isinstance(observations, str | os.PathLike):
+        observations = ObservationFiles(os.fspath(observations))
+    if isinstance(observations, ObservationFiles) and not observations.is_by_cycle:
+        return as_one_set(observations())  # type: ignore[arg-type]
+    return observations if callable(observations) else as_one_set(observations)
+
+
+def _schedule(
+    observations: xr.Dataset | Callable[[Time], ObservationSets | None],
+    timeline: Timeline,
+    times: Times | None,
+    interval: Span,
+    end: Time,
+    time_window: Span,
+) -> SuppliedObservations | SplitObservations:
+    """Choose the analysis times, and the observations of each."""
+    if end is not None:
+        if interval is None or times is not None:
+            raise ValueError("end= needs interval=, and takes no times=.")
+        times, interval = timeline.every(interval, end), None
+    if not callable(observations):
+        return SplitObservations(observations, timeline, times, interval, time_window)
+    schedule = SuppliedObservations(observations, timeline, times, interval, time_window)
+    if isinstance(observations, ObservationFiles):
+        observations.check([timeline.at(offset) for offset in schedule.offsets])
+        # A cycle's file may cover the time before its analysis, around it or after it.
+        width = 2 * float(np.diff([timeline.start, *schedule.offsets]).max())
+        if time_window is None and width:
+            schedule.time_window = timedelta(seconds=width) if timeline.clock.dated else width
+    return schedule
 
 
 @contextmanager
@@ -205,7 +270,7 @@ def _saving_on_failure(run: Cycler, checkpoint: Checkpoint | None) -> Iterator[N
         yield
     except (DamagedMembersError, AbsurdObservationsError) as error:
         vars(error)["result"] = run.result()
-        if checkpoint and run.done:
+        if checkpoint and run.done and not isinstance(checkpoint, FolderCheckpoint):
             run.save(checkpoint)
             error.add_note(f"The checkpoint {checkpoint.path} holds cycle {run.done - 1}.")
         raise

@@ -17,16 +17,19 @@ from xda.analysis._screening import AbsurdObservationsError
 from xda.analysis._suspect import only_once
 from xda.analysis._unusable import NoUsableObservationError
 from xda.cycling._assimilate import Assimilator
-from xda.cycling._checkpoint import Checkpoint, CycleResult
+from xda.cycling._checkpoint import Checkpoint, CycleResult, checksum, content_of, settings_data
 from xda.cycling._forecast import ModelLike, with_values
 from xda.cycling._loop import Cycle, Looping, Progress
+from xda.cycling._observation_files import ObservationFiles
 from xda.cycling._schedule import SplitObservations, SuppliedObservations
 from xda.cycling._state import State, persisted
 from xda.cycling._statistics import ADVICE, Statistics
+from xda.cycling.folders._forecast import FolderForecaster
 from xda.filters._calling import Method
 from xda.geometry._labels import matched
 from xda.observations._flags import Flag
 from xda.observations._observations import Observations
+from xda.observations._operators import has_weights
 
 
 class Cycler:
@@ -58,6 +61,8 @@ class Cycler:
         self._warned: set[str] = set()
         self._description: dict[str, Json] = {}
         self._digest, self._digested = "", 0
+        self._weights: list[Json] = []  # the content of each past cycle's operator
+        self._settings_data: dict[str, Json] = {}
         self._columns: list[str] = []  # of the observations, which the analyses have read
 
     @property
@@ -85,7 +90,7 @@ class Cycler:
         try:
             yield
         except AbsurdObservationsError:
-            with prefixed_errors(f"In cycle {self.done}"):
+            with prefixed_errors(f"In cycle {self.done + self._loop.forecast.counts_from}"):
                 raise
 
     def require_usable(self) -> None:
@@ -155,10 +160,24 @@ class Cycler:
             self._digest, self._digested = hashlib.sha256(text.encode()).hexdigest(), cycle + 1
         return self._digest
 
+    def _data(self, cycles: int) -> dict[str, Json]:
+        """Identify the data that the first cycles have read, besides a Dataset of observations."""
+        schedule, operator, data = self._schedule, self._method.operator, dict(self._settings_data)
+        if isinstance(schedule, SplitObservations) and has_weights(operator):
+            # Its rows follow the observations, and so grow with them when a run is extended.
+            for cycle in range(len(self._weights), cycles):
+                self._weights += [content_of(schedule.window(cycle, operator).operator)]
+            text = " ".join(map(str, self._weights[:cycles]))
+            data["operator"] = checksum(text.encode())
+        elif isinstance(files := getattr(schedule, "source", None), ObservationFiles):
+            data |= files.recorded([self._timeline.at(one) for one in schedule.offsets[:cycles]])
+        return data
+
     def save(self, checkpoint: Checkpoint) -> None:
         """Write the run so far."""
         reached: dict[str, Json] = {"cycles": self.done, "digest": self._fingerprint(self.done)}
-        checkpoint.write(self.result(), self._description | reached | {"columns": self._columns})
+        reached |= {"columns": self._columns, "data": self._data(self.done)}
+        checkpoint.write(self.result(), self._description | reached)
 
     def attach(self, checkpoint: Checkpoint) -> None:
         """Describe the run for a checkpoint and, if that exists, continue from it."""
@@ -171,12 +190,14 @@ class Cycler:
             "settings": {k: v for k, v in self._method.recorded().items() if k != "seed"}
             | {"iterations": self._loop.error_inflations, "lag": self._loop.lag},
         }
+        self._settings_data = settings_data(self._method.settings)
         if checkpoint.run is None:
             return
-        checkpoint.compare(
-            self._description, self._method.defaults() | {"iterations": [1], "lag": 0}
-        )
         done = checkpoint.run["cycles"]
+        checkpoint.compare(
+            self._description | {"data": self._data(done) if done <= len(offsets) else {}},
+            self._method.defaults() | {"iterations": [1], "lag": 0},
+        )
         if done > len(offsets):
             raise checkpoint.refuse(
                 f"that has done {done} cycles, and this has only {len(offsets)}"
@@ -185,13 +206,18 @@ class Cycler:
         if self._fingerprint(done) != checkpoint.run["digest"]:
             raise checkpoint.refuse(f"its {done} cycles had other times or observations")
         saved = checkpoint.read(first.template, first.layout, timeline.name)
-        time = offsets.item(done - 1)
-        analysis = persisted(timeline.stamped(saved.analysis, time), first.template)
-        state = first.with_dataset(analysis, time)
+        time, lag, forecast = offsets.item(done - 1), self._loop.lag, self._loop.forecast
         smoothed: tuple[State, ...] = ()
-        if self._loop.lag:
-            group = matched(checkpoint.read_group("smoothed"), first.template, first.layout)
-            smoothed = self._resumed(group, state)
+        if isinstance(forecast, FolderForecaster):
+            states, attrs = forecast.resumed(offsets[:done], lag), saved.analysis.attrs
+            state = replace(states[-1], label=lambda ds: ds.assign_attrs(attrs))
+            smoothed = tuple(states) if lag else ()
+        else:
+            analysis = persisted(timeline.stamped(saved.analysis, time), first.template)
+            state = first.with_dataset(analysis, time)
+            if lag:
+                group = matched(checkpoint.read_group("smoothed"), first.template, first.layout)
+                smoothed = self._resumed(group, state)
         self._progress = Progress(state, dict(saved.learned.variables), smoothed)
         self.done, self._statistics = (
             done,

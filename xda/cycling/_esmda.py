@@ -2,9 +2,11 @@
 
 import json
 import os
+import tempfile
 from collections.abc import Hashable
+from contextlib import ExitStack
 from dataclasses import dataclass, field
-from typing import Literal, overload
+from typing import Literal, cast, overload
 
 import numpy as np
 import xarray as xr
@@ -19,12 +21,16 @@ from xda.analysis._result import Analysis, Result
 from xda.analysis._suspect import only_once
 from xda.conventions._registry import layout_of
 from xda.cycling._assimilate import Assimilator, WindowObservations
-from xda.cycling._checkpoint import Checkpoint, CycleResult
-from xda.cycling._forward import Forward, Predicted, run_forward, with_predictions
+from xda.cycling._checkpoint import Checkpoint, CycleResult, settings_data
+from xda.cycling._forward import Forward, Predicted, run_forward, with_predictions, without_damaged
 from xda.cycling._model_runs import fewest_members, survivors
 from xda.cycling._seeds import derived
 from xda.cycling._state import State, persisted
 from xda.cycling._steps import Steps, error_inflations, steps_of
+from xda.cycling.folders._forward import run_in_folders
+from xda.cycling.folders._model import ExternalModel
+from xda.cycling.folders._run_folder import FolderCheckpoint, remove
+from xda.cycling.folders._runner import Runner, runner_for
 from xda.filters._calling import Method, MethodLike, fit_between
 from xda.inflation._base import Step
 from xda.observations._flags import Flag
@@ -42,7 +48,7 @@ class _SmootherResult(Result[Analysis]):
 @overload
 def esmda(
     prior: Analysis,
-    forward: Forward,
+    forward: Forward | ExternalModel,
     obs: ObservationSets,
     *,
     full_output: Literal[True],
@@ -51,7 +57,7 @@ def esmda(
 @overload
 def esmda(
     prior: Analysis,
-    forward: Forward,
+    forward: Forward | ExternalModel,
     obs: ObservationSets,
     *,
     full_output: Literal[False] = ...,
@@ -59,7 +65,7 @@ def esmda(
 ) -> Analysis: ...
 def esmda(  # type: ignore[misc]
     prior: Data,
-    forward: Forward,
+    forward: Forward | ExternalModel,
     obs: ObservationSets,
     *,
     steps: Steps = 4,
@@ -67,6 +73,8 @@ def esmda(  # type: ignore[misc]
     by_member: bool = False,
     min_members: int | None = None,
     checkpoint: str | os.PathLike[str] | None = None,
+    folder: str | os.PathLike[str] | None = None,
+    keep: int | None = None,
     seed: int | None = None,
     full_output: bool = False,
     progress: bool | None = None,
@@ -82,7 +90,7 @@ def esmda(  # type: ignore[misc]
     ----------
     prior : Dataset or DataArray
         An ensemble of the parameters, with or without coordinates. It is not modified.
-    forward : callable
+    forward : callable or ExternalModel
         ``forward(ensemble)`` runs the model. It returns a DataArray on ``obs`` and the members, or
         a Dataset in which xda locates the observations.
     obs : Dataset
@@ -98,6 +106,10 @@ def esmda(  # type: ignore[misc]
         a warning, if its own run raises an error, blows up, or lacks values that most have.
     checkpoint : str or path, optional
         A netCDF file that is written after each step. If it exists, the same call resumes from it.
+    folder : str or path, optional
+        Where an `ExternalModel` runs. It is also the checkpoint. By default it is a temporary one.
+    keep : int, optional
+        The number of steps whose runs stay in that folder; by default all.
     seed : int, optional
         Each step's seed follows from it. It is drawn if absent, or read from the checkpoint.
     full_output : bool
@@ -126,29 +138,40 @@ def esmda(  # type: ignore[misc]
     >>> round(float(analysis.rate.mean()), 1)
     0.5
     """
-    if not callable(forward):
+    if not callable(forward) and not isinstance(forward, ExternalModel):
         raise TypeError(f"forward={forward!r} will not do. Give a function of the ensemble.")
     obs = as_one_set(obs)
     factors = error_inflations("steps", steps)
-    saved = None if checkpoint is None else Checkpoint(checkpoint)
-    if seed is None and saved and saved.run:
-        seed = saved.run["seed"]
-    seed = seed_from(seed)
-    run = _Smoother(
-        prior, forward, obs, Method(method, settings), switch("by_member", by_member), min_members
-    )
-    description = run.describe(saved, factors, seed) if saved else {}
-    if saved and saved.run:
-        run.resume(saved, description)
     switch("full_output", full_output)
-    each = steps_of(factors, inflates=True)
-    with bar(progress, "ES-MDA", "step", range(len(run.misfits), len(factors))) as shown:
-        for number in shown:
-            run.assimilate(each[number], derived(seed, number))
-            shown.set_postfix_str(f"misfit {run.misfits[-1]:.3g}", refresh=False)
-            if saved:
-                run.save(saved, description)
-    fit = run.final_fit() if full_output else None
+    is_temporary = isinstance(forward, ExternalModel) and folder is None
+    folder = tempfile.mkdtemp(prefix="xda-esmda-") if is_temporary else folder
+    with ExitStack() as held:
+        runner = held.enter_context(
+            runner_for(forward, folder, keep, checkpoint, by_member, progress)
+        )
+        saved = None if checkpoint is None else Checkpoint(checkpoint)
+        if runner is not None:
+            saved = FolderCheckpoint(runner.folder, runner.identity, has_members=False)
+        if seed is None and saved and saved.run:
+            seed = saved.run["seed"]
+        seed, by_member = seed_from(seed), switch("by_member", by_member)
+        model = runner or cast("Forward", forward)
+        run = _Smoother(prior, model, obs, Method(method, settings), by_member, min_members)
+        description = run.describe(saved, factors, seed) if saved else {}
+        if saved and saved.run:
+            run.resume(saved, description)
+        each, done = steps_of(factors, inflates=True), len(run.misfits)
+        if runner is not None:
+            held.enter_context(runner.folder.running(done, len(each), run.layout.members))
+        with bar(progress, "ES-MDA", "step", range(done, len(each))) as shown:
+            for number in shown:
+                run.assimilate(each[number], derived(seed, number))
+                shown.set_postfix_str(f"misfit {run.misfits[-1]:.3g}", refresh=False)
+                if saved:
+                    run.save(saved, description)
+        fit = run.final_fit() if full_output else None
+    if runner is not None and is_temporary:  # after an error it stays, with the logs
+        remove(runner.folder.path)
     analysis = run.like_prior()
     analysis.attrs |= {
         "xda_seed": as_attribute(seed),
@@ -167,7 +190,7 @@ class _Smoother:
     """The ensemble as the steps so far have left it, and what its runs have given."""
 
     prior: Data
-    forward: Forward
+    forward: Forward | Runner
     obs: xr.Dataset
     method: Method
     by_member: bool
@@ -204,7 +227,12 @@ class _Smoother:
 
     def _predict(self) -> Fit:
         """Run the model, leave out the members that fail, and compare the rest with the data."""
-        output, failures = run_forward(self.forward, self.like_prior(), self.member, self.by_member)
+        if isinstance(self.forward, Runner):
+            number = len(self.misfits) + 1
+            runs = run_in_folders(self.forward, self.state, self.member, number, self._fewest)
+        else:
+            runs = run_forward(self.forward, self.like_prior(), self.member, self.by_member)
+        output, failures = without_damaged(runs, self.member)
         if failures:
             labels = self.first.get_index(self.member).to_numpy()[self.kept]
             when = f"In run {len(self.misfits) + 1} of the model"
@@ -289,6 +317,7 @@ class _Smoother:
             "settings": settings | {"steps": factors},
             "digest": self.table.sha256(columns),
             "columns": columns,
+            "data": settings_data(self.method.settings),
         }
 
     def save(self, checkpoint: Checkpoint, description: dict[str, Json]) -> None:

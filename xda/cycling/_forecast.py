@@ -1,6 +1,7 @@
 """Calling a model, and checking what it returns."""
 
-from collections.abc import Callable, Hashable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,6 +10,7 @@ import xarray as xr
 
 from xda._arrays import Array, Arrays, is_lazy
 from xda._messages import listed
+from xda.cycling._assimilate import Analysed
 from xda.cycling._model_runs import Failures, run_model
 from xda.cycling._soundness import ForecastCheck
 from xda.cycling._state import State, persisted
@@ -18,6 +20,8 @@ from xda.models._base import Model, Time
 from xda.quantities._units import conversion, units_of
 
 ModelLike = Callable[[xr.Dataset, Time, Time], xr.Dataset]
+
+_LINEAGE = 20  # the most cycles whose tasks a cluster's scheduler holds
 
 
 def check_model(keyword: str, model: object) -> None:
@@ -46,8 +50,43 @@ class Forecast(NamedTuple):
     failures: Failures
 
 
-class Forecaster:
+class Stage(NamedTuple):
+    """Where in a run a forecast is."""
+
+    cycle: int = 0
+    #: With ``iterations``, the number of the pass through the window, from 1. Otherwise 0.
+    repeat: int = 0
+
+
+class Kept(NamedTuple):
+    """What a cycle has made, in the form in which it is held until the next."""
+
+    state: State
+    earlier: list[State]
+    analysed: Analysed
+
+
+class Forecaster(ABC):
+    """Advances states, and holds them between forecasts: in memory, or in folders."""
+
+    model: object
+    timeline: Timeline
+    #: The number by which messages call the first cycle.
+    counts_from = 0
+
+    @abstractmethod
+    def __call__(self, state: State, end: float, stage: Stage | None = None) -> Forecast:
+        """Return the forecast for a time, without the members that fail or blow up."""
+
+    @abstractmethod
+    def keep(self, number: int, state: State, earlier: list[State], analysed: Analysed) -> Kept:
+        """Hold a cycle's analysis, and the earlier ones that it has corrected."""
+
+
+class MemoryForecaster(Forecaster):
     """Advances states like ``first``: on arrays where that does the same as calling the model."""
+
+    model: ModelLike
 
     def __init__(
         self,
@@ -71,7 +110,13 @@ class Forecaster:
                 forth = [0, *(1 + list(layout.fields[name].sizes).index(dim) for dim in dims)]
                 self._axes[name] = forth, np.argsort(forth).tolist()
 
-    def __call__(self, state: State, end: float) -> Forecast:
+    def keep(self, number: int, state: State, earlier: list[State], analysed: Analysed) -> Kept:
+        """Let a cluster forget, now and then, the tasks that led to the states."""
+        if number % _LINEAGE == _LINEAGE - 1 and state.is_lazy:
+            state, *earlier = (one.without_lineage() for one in (state, *earlier))
+        return Kept(state, earlier, analysed)
+
+    def __call__(self, state: State, end: float, stage: Stage | None = None) -> Forecast:
         """Return the forecast for a time, without the members that fail or blow up."""
         forecast, failures = self._advanced(state, end)
         while forecast and self._check and (damage := self._check.damage(state, forecast)):
@@ -146,7 +191,7 @@ class _ModelRun:
         """Call the model, and return its values with the labels of ``state``."""
         timeline, start, end = self.timeline, self.start, self.end
         result = self.model(state.copy(), timeline.at(start), timeline.at(end))
-        self._check(result, state)
+        check_like(result, state, self.names, timeline.name)
         reached = timeline.read(result)
         slack = 1e-3 * (end - start)
         if reached is not None and not min(abs(reached - start), abs(reached - end)) <= slack:
@@ -173,32 +218,36 @@ class _ModelRun:
                 variables[name] = with_values(like, values)
         return self.timeline.stamped(state.assign(variables), self.end)
 
-    def _check(self, result: object, state: xr.Dataset) -> None:
-        if not isinstance(result, xr.Dataset):
-            raise TypeError(
-                f"The model returned a {type(result).__name__}. Return a Dataset like its input."
+
+def check_like(
+    result: object, state: xr.Dataset, names: Iterable[Hashable], time: Hashable
+) -> None:
+    """Check that a model has returned some variables with the sizes, units and labels it got."""
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(
+            f"The model returned a {type(result).__name__}. Return a Dataset like its input."
+        )
+    for name in names:
+        like, new = state.variables[name], result.variables.get(name)
+        if new is None or dict(new.sizes) != dict(like.sizes):
+            found = f"no {name!r}" if new is None else f"{name!r} on {dict(new.sizes)}"
+            raise ValueError(
+                f"The model returned {found}. Return {name!r} on {dict(like.sizes)}, at the "
+                "end time alone."
             )
-        for name in self.names:
-            like, new = state.variables[name], result.variables.get(name)
-            if new is None or dict(new.sizes) != dict(like.sizes):
-                found = f"no {name!r}" if new is None else f"{name!r} on {dict(new.sizes)}"
-                raise ValueError(
-                    f"The model returned {found}. Return {name!r} on {dict(like.sizes)}, at the "
-                    "end time alone."
-                )
-            ours, theirs = units_of(like), units_of(new)
-            if ours != theirs and conversion(theirs, ours) != (1.0, 0.0):
-                raise ValueError(
-                    f"The model returned {name!r} in {theirs!r}, and was given {ours!r}. "
-                    "Convert it back."
-                )
-        for dim, ours in state.indexes.items():
-            theirs = result.indexes.get(dim)
-            if dim == self.timeline.name or theirs is None or theirs.equals(ours):
-                continue
-            numbers = ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu"
-            if not (numbers and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-6)):
-                raise ValueError(
-                    f"The model returned {dim} = {listed(theirs, 3)}, and was given "
-                    f"{listed(ours, 3)}. Keep the labels and their order."
-                )
+        ours, theirs = units_of(like), units_of(new)
+        if ours != theirs and conversion(theirs, ours) != (1.0, 0.0):
+            raise ValueError(
+                f"The model returned {name!r} in {theirs!r}, and was given {ours!r}. "
+                "Convert it back."
+            )
+    for dim, ours in state.indexes.items():
+        theirs = result.indexes.get(dim)
+        if dim == time or theirs is None or theirs.equals(ours):
+            continue
+        numbers = ours.dtype.kind in "fiu" and theirs.dtype.kind in "fiu"
+        if not (numbers and len(ours) == len(theirs) and np.allclose(ours, theirs, rtol=1e-6)):
+            raise ValueError(
+                f"The model returned {dim} = {listed(theirs, 3)}, and was given "
+                f"{listed(ours, 3)}. Keep the labels and their order."
+            )

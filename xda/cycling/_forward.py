@@ -21,12 +21,19 @@ _MEANING = ["units", "standard_name", "units_metadata"]
 
 
 def run_forward(forward: Forward, ensemble: Data, member: Hashable, by_member: bool) -> Runs:
-    """Run the model. A member also fails if its output lacks values, or has blown up."""
+    """Run a model that is a function."""
     output, failures = run_model(partial(_checked, forward), ensemble, member, by_member)
+    if output is None or by_member:
+        return Runs(output, failures)
+    return Runs(_in_order(output.compute(), ensemble, member), failures)
+
+
+def without_damaged(runs: Runs, member: Hashable) -> Runs:
+    """Count a member as failed too if its output lacks values, or has blown up."""
+    output, failures = runs
     if output is None:
-        return Runs(None, failures)
-    output = output if by_member else _in_order(output.compute(), ensemble, member)
-    left = np.delete(np.arange(ensemble.sizes[member]), list(failures))
+        return runs
+    left = np.delete(np.arange(output.sizes[member] + len(failures)), list(failures))
     lacking = _incomplete(output, member)
     wild = np.zeros_like(lacking)
     wild[~lacking] = _blown_up(output.isel({member: ~lacking}), member)

@@ -1,6 +1,6 @@
 """The cycling loop: forecast, analyse, repeat. Every function that cycles a filter runs this."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -10,7 +10,7 @@ import numpy as np
 from xda._settings import switch, whole
 from xda.analysis._fit import Fit
 from xda.cycling._assimilate import Analysed, Assimilator, WindowObservations
-from xda.cycling._forecast import Forecaster, ModelLike
+from xda.cycling._forecast import Forecaster, MemoryForecaster, ModelLike, Stage
 from xda.cycling._model_runs import fewest_members, survivors
 from xda.cycling._rebuild import rebuilt
 from xda.cycling._seeds import derived
@@ -19,7 +19,8 @@ from xda.cycling._state import State
 from xda.cycling._steps import Steps, error_inflations, steps_of
 from xda.inflation._base import Learned
 
-_LINEAGE = 20  # the most cycles whose tasks a cluster's scheduler holds
+#: Makes a forecaster, given the first state, its check, what is analysed, and ``min_members``.
+MakeForecaster = Callable[[State, ForecastCheck, list[Hashable], int], Forecaster]
 
 
 class Progress(NamedTuple):
@@ -101,10 +102,10 @@ class Loop:
         earlier = list(progress.smoothed[-self.lag :])
         if len(self.error_inflations) > 1 and len(obs.values):
             start = self.assimilate.inflated(start, seed, learned)
-            first = self._forecast(number, start, earlier)
+            first = self._forecast(Stage(number, 1), start, earlier)
             last, analysed = self._iterated(number, first, obs, seed, learned)
         else:
-            first = last = self._forecast(number, start, earlier)
+            first = last = self._forecast(Stage(number), start, earlier)
             analysed = self.assimilate(first.prior, obs, (seed,), learned)
         earlier = analysed.applied_to(last.earlier, relax=False, rotate=True)
         prior, state, members = first.prior, analysed.state, last.prior.layout.members
@@ -113,19 +114,19 @@ class Loop:
             fill = partial(rebuilt, like=start, names=names, seed=derived(seed, "rebuild"))
             state, *earlier = (fill(one, last.kept) for one in (state, *earlier))
             prior = prior if first.kept is None else fill(prior, first.kept)
-        if number % _LINEAGE == _LINEAGE - 1 and state.is_lazy:
-            state, *earlier = (one.without_lineage() for one in (state, *earlier))
-        smoothed = (*earlier, replace(state, label=None)) if self.lag else ()
         state = self.finish(number, state) if self.finish else state
+        state, earlier, analysed = self.forecast.keep(number, state, earlier, analysed)
+        smoothed = (*earlier, replace(state, label=None)) if self.lag else ()
         progress = Progress(state, analysed.learned, smoothed)
         return Cycle(number, prior, obs, analysed, progress, members)
 
     def _forecast(
-        self, number: int, start: State, earlier: list[State], kept: np.ndarray | None = None
+        self, stage: Stage, start: State, earlier: list[State], kept: np.ndarray | None = None
     ) -> _Forecast:
         """Advance the members, and leave out at all times those whose runs fail."""
+        number = stage.cycle + self.forecast.counts_from
         try:
-            prior, failures = self.forecast(start, self.times.item(number))
+            prior, failures = self.forecast(start, self.times.item(stage.cycle), stage)
         except Exception as error:
             error.add_note(f"This happened in the forecast of cycle {number}.")
             raise
@@ -147,10 +148,12 @@ class Loop:
         first = None
         for count, step in before:
             analysed = self.assimilate(now.prior, obs, (seed, count), learned, step)
+            if now.prior.folders:
+                analysed, _ = analysed.computed_with([])
             first, learned = first or analysed, analysed.learned
             earlier = analysed.applied_to(now.earlier, relax=False, rotate=False)
             (start,) = analysed.applied_to([now.start], relax=True, rotate=False)
-            now = self._forecast(number, start, earlier, now.kept)
+            now = self._forecast(Stage(number, count + 2), start, earlier, now.kept)
         analysed = self.assimilate(now.prior, obs, (seed, last[0]), learned, last[1])
         assert first is not None
         return now, replace(analysed, find_fit=partial(_fit_over_steps, first, analysed))
@@ -164,6 +167,8 @@ class Looping:
     min_members: int | None = None
     iterations: Steps = 1
     lag: int = 0
+    #: For a model that is a program, what runs it in folders.
+    in_folders: MakeForecaster | None = None
 
     def __post_init__(self) -> None:
         switch("by_member", self.by_member)
@@ -182,13 +187,18 @@ class Looping:
     ) -> Loop:
         """Put a loop together."""
         check, members = ForecastCheck(first, assimilate.member_checks(first)), first.layout.members
+        fewest = fewest_members(self.min_members, members, members)
+        if self.in_folders is None:
+            forecast: Forecaster = MemoryForecaster(model, first, self.by_member, check)
+        else:
+            forecast = self.in_folders(first, check, assimilate.updated(first.layout), fewest)
         return Loop(
-            Forecaster(model, first, self.by_member, check),
+            forecast,
             assimilate,
             times,
             seed,
             observe,
-            fewest_members(self.min_members, members, members),
+            fewest,
             finish,
             error_inflations("iterations", self.iterations),
             int(self.lag),

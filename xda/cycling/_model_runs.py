@@ -1,6 +1,6 @@
 """Running a user's model on an ensemble, and going on without the members whose runs fail."""
 
-from collections.abc import Callable, Collection, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -22,6 +22,15 @@ Failures = Mapping[int, Exception]
 
 class TooFewMembersError(DamagedMembersError, RuntimeError):
     """So many runs of a model have failed that fewer than ``min_members`` are left."""
+
+
+class RunError(RuntimeError):
+    """One member's run of an `ExternalModel` has failed."""
+
+    def __init__(self, reason: str, log: str) -> None:
+        super().__init__(reason, log)
+        #: What went wrong, in a few words, and a sentence with the log's path and its last lines.
+        self.reason, self.log = reason, log
 
 
 class Runs(NamedTuple):
@@ -56,13 +65,18 @@ def run_model(
         outputs = list(compute(*runs, progress=False))
     failures = {k: one for k, one in enumerate(outputs) if isinstance(one, Exception)}
     succeeded = [one for one in outputs if not isinstance(one, Exception)]
-    if not succeeded:
-        return Runs(None, failures)
-    parts = [one.drop_vars([member, *(fixed or ())], errors="ignore") for one in succeeded]
+    return Runs(joined(succeeded, member, fixed) if succeeded else None, failures)
+
+
+def joined(
+    outputs: Sequence[Data], member: Hashable, fixed: Collection[Hashable] | None = None
+) -> Data:
+    """Stack what the members' runs gave. They share the variables ``fixed``."""
+    parts = [one.drop_vars([member, *(fixed or ())], errors="ignore") for one in outputs]
     coords = "different" if fixed is None else "all"
-    joined = xr.concat(parts, member, coords=coords, compat="equals", join="exact")  # type: ignore[call-overload]
-    shared = {name: succeeded[0][name].variable for name in fixed or ()}
-    return Runs(joined.assign(shared) if shared else joined, failures)
+    stacked = xr.concat(parts, member, coords=coords, compat="equals", join="exact")  # type: ignore[call-overload]
+    shared = {name: outputs[0][name].variable for name in fixed or ()}
+    return stacked.assign(shared) if shared else stacked
 
 
 def _own_copy(state: Data) -> Data:
@@ -125,11 +139,14 @@ def survivors(failures: Failures, labels: np.ndarray, fewest: int, when: str) ->
     reason, is_damage = f"{type(cause).__name__}: {cause}", False
     if isinstance(cause, DamagedMembersError):
         reason, is_damage = cause.damage or str(cause), True
+    log = ""
+    if isinstance(cause, RunError):
+        reason, log = cause.reason, f" {cause.log}"
     noun, failed = "member" + "s" * (len(failures) > 1), labels[sorted(failures)].tolist()
     message = f"{when}, {noun} {listed(failed, 20)} failed ({reason}), which leaves {len(kept)}."
     if len(kept) < fewest:
         other = f", or lower min_members={fewest}" if len(kept) > 1 else ""
         diverged = " The forecast has diverged." * is_damage
-        raise TooFewMembersError(f"{message}{diverged} Mend the model{other}.") from cause
-    warn(f"{message} The analysis goes on with those.")
+        raise TooFewMembersError(f"{message}{diverged} Mend the model{other}.{log}") from cause
+    warn(f"{message} The analysis goes on with those.{log}")
     return kept

@@ -13,7 +13,7 @@ from xda._arrays import Arrays
 from xda._messages import listed
 from xda._settings import number
 from xda.conventions._registry import layout_of
-from xda.cycling._forecast import Forecaster, ModelLike
+from xda.cycling._forecast import MemoryForecaster, ModelLike
 from xda.cycling._state import State
 from xda.geometry._axes import Coordinate
 from xda.geometry._layout import Layout
@@ -151,7 +151,7 @@ class Nature:
         seed: int,
         by_member: bool,
     ) -> None:
-        self.first, self.obs, self._forecast = first, obs, Forecaster(model, first, by_member)
+        self.first, self.obs, self._forecast = first, obs, MemoryForecaster(model, first, by_member)
         self.timeline = self._forecast.timeline
         self._operator, self._convert = operator, to_model_grid
         self._rng = np.random.default_rng(seed)

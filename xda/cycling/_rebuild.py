@@ -1,6 +1,7 @@
 """Rebuilding the members whose runs have failed, so that an ensemble keeps its size."""
 
 from collections.abc import Hashable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,5 +36,8 @@ def rebuilt(
             moved = moved.where((abs(own) < FILL) & (abs(far) < FILL), own)
             ds[name] = own.copy(deep=False, data=moved.data.astype(own.dtype))
     labels = {n: c for n, c in like.template.coords.variables.items() if c.dims == (member,)}
-    ds = persisted(ds.assign_coords(labels), like.template)
-    return like.with_dataset(ds, state.time)
+    ds = ds.assign_coords(labels)
+    if state.folders:
+        folders = tuple(state.folders[k] for k in copied)
+        return replace(like.with_dataset(ds, state.time), folders=folders)
+    return like.with_dataset(persisted(ds, like.template), state.time)

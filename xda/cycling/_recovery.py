@@ -41,7 +41,7 @@ def surviving_lost_workers(
                 error.add_note("A worker was lost. With checkpoint=, cycle would have gone on.")
                 raise
             failed = run.done
-            run.rewind(Checkpoint(checkpoint.path))
+            run.rewind(checkpoint)
             starts.append(run.done)
             warn(f"A worker was lost in cycle {failed}. The run goes back to cycle {run.done}.")
 

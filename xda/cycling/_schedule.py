@@ -81,10 +81,10 @@ class SuppliedObservations:
         time_window: Span,
     ) -> None:
         if times is None or interval is not None:
-            raise ValueError("A function as observations= needs times=, and takes no interval=.")
+            raise ValueError("A function as observations= needs times=, or interval= and end=.")
         if isinstance(time_window, tuple | list):
             raise ValueError(f"time_window={time_window!r} suits one cycle only. Give a duration.")
-        self._source, self._timeline, self.time_window = source, timeline, time_window
+        self.source, self._timeline, self.time_window = source, timeline, time_window
         self.offsets = _given_times(times, timeline)
 
     def window(self, cycle: int, operator: Operator) -> WindowObservations:
@@ -110,7 +110,7 @@ class SuppliedObservations:
         return WindowObservations(table.value, lambda: obs, pattern, times)
 
     def _observations(self, cycle: int) -> xr.Dataset:
-        obs = self._source(self._timeline.at(self.offsets[cycle]))
+        obs = self.source(self._timeline.at(self.offsets[cycle]))
         if obs is None or (isinstance(obs, list | tuple) and not obs):
             numbers = dict.fromkeys(("value", "error_std"), ("obs", np.empty(0)))
             return xr.Dataset(numbers | {"variable": ("obs", np.empty(0, str))})

@@ -12,9 +12,11 @@ from xda._arrays import Arrays, is_lazy
 from xda._progress import active_client
 from xda.conventions._registry import layout_of
 from xda.cycling._timeline import Timeline
+from xda.cycling.folders._member import MemberFolder
 from xda.geometry._layout import Layout
 from xda.geometry._time import Clock
 from xda.io.write._cf import without_packing
+from xda.quantities._decoding import has_range, without_range
 
 if TYPE_CHECKING:
     import dask.array
@@ -37,11 +39,17 @@ class State:
     changed: Arrays = field(default_factory=dict)
     #: Adds the provenance of the analysis that made this state.
     label: Callable[[xr.Dataset], xr.Dataset] | None = None
+    #: Where each member's files are, if the model is a program. Such a state is never persisted.
+    folders: tuple[MemberFolder, ...] = ()
 
     @classmethod
     def first(cls, ds: xr.Dataset, timeline: Timeline, time: float) -> "State":
         """Start from a user's Dataset."""
         ds = timeline.stamped(ds, time)
+        # A valid range says which of these values are missing, and nothing about a forecast.
+        if ranged := [name for name, v in ds.data_vars.variables.items() if has_range(v)]:
+            fields = layout_of(ds, ensemble=False).fields
+            ds = ds.assign({n: without_range(ds.variables[n]) for n in ranged if n in fields})
         return cls(ds, layout_of(ds, ensemble=False), timeline, time)
 
     @cached_property
@@ -81,7 +89,9 @@ class State:
     ) -> "State":
         """Replace some variables."""
         changed = {**self.changed, **arrays}
-        return State(self.template, self.layout, self.timeline, self.time, changed, label)
+        return State(
+            self.template, self.layout, self.timeline, self.time, changed, label, self.folders
+        )
 
     def with_members(self, positions: np.ndarray) -> "State":
         """Keep some members. If they have no labels, they get their present numbers."""
@@ -89,11 +99,12 @@ class State:
         ds = self.dataset
         ds = ds if member in ds.coords else ds.assign_coords({member: self.labels})
         ds = ds.isel({member: positions})
-        return State(ds, layout_of(ds, ensemble=False), self.timeline, self.time)
+        folders = tuple(self.folders[k] for k in positions) if self.folders else ()
+        return State(ds, layout_of(ds, ensemble=False), self.timeline, self.time, folders=folders)
 
     def persisted(self) -> "State":
         """Compute a lazy state into the chunks of its template, so that its graph stays small."""
-        if not (self.changed and self.is_lazy):
+        if self.folders or not (self.changed and self.is_lazy):
             return self
         ds = persisted(replace(self, label=None).dataset, self.template)
         return replace(self, template=ds, changed={})

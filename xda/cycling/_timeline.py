@@ -9,8 +9,11 @@ import xarray as xr
 from xda.cycling._windows import length_of
 from xda.geometry._layout import Layout
 from xda.geometry._names import referenced
-from xda.geometry._time import Clock, decoded
+from xda.geometry._time import Clock, decoded, duration
 from xda.models._base import Time
+from xda.quantities._units import conversion
+
+_MOST_CYCLES = 1_000_000
 
 
 class Timeline:
@@ -49,6 +52,26 @@ class Timeline:
         """Read a positive length of time."""
         return length_of(keyword, value, self.clock.dated or self._elapsed)
 
+    def every(self, interval: object, end: Time) -> list[Time]:
+        """Return the times at some spacing after the start, up to an end."""
+        to_own = conversion("s", self.clock.units) if self.clock.units else None
+        if to_own and not self._elapsed and duration(interval):
+            step = length_of("interval", interval, True) * to_own[0]
+        else:
+            step = self.span("interval", interval)
+        last = self.clock.seconds(np.atleast_1d(end), "end").values[0]
+        if not (count := (last - self.start) / step + 1e-9) >= 1:
+            raise ValueError(
+                f"end={end} is not an interval after the start, {self.clock.show(self.start)}. "
+                "Give a later one."
+            )
+        if count > _MOST_CYCLES:
+            raise ValueError(
+                f"interval={interval!r} makes {count:.3g} cycles up to end={end}; the limit is "
+                f"{_MOST_CYCLES}. Correct one of them."
+            )
+        return [self.at(self.start + step * number) for number in range(1, int(count) + 1)]
+
     def at(self, offset: float) -> Time:
         """Return a time as the model gets it."""
         origin = self.clock.origin
@@ -78,3 +101,19 @@ class Timeline:
         values = np.reshape(self.at(offset), (1,) * len(self._dims))
         state = state.drop_vars(self._stale, errors="ignore") if self._stale else state
         return state.assign_coords({self.name: xr.Variable(self._dims, values, self._attrs)})
+
+
+def plain_time(time: object) -> object:
+    """Return a time as Python's own date or number, which a format or a template can write.
+
+    >>> f"{plain_time(np.datetime64('2024-01-02T06')):%d %H}", plain_time(3600.0)
+    ('02 06', 3600)
+    """
+    if isinstance(time, np.datetime64):
+        return time.astype("M8[us]").item()
+    if isinstance(time, np.timedelta64):
+        time = float(time / np.timedelta64(1, "s"))
+    if not isinstance(time, float):
+        return time
+    rounded = float(f"{time:.14g}")
+    return int(rounded) if rounded.is_integer() else rounded

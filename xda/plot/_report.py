@@ -39,6 +39,7 @@ table { border-collapse: collapse; margin: 1em 0; display: block; overflow-x: au
 caption { text-align: left; font-weight: 600; white-space: nowrap; }
 th, td { padding: .25em .8em; text-align: right; border-bottom: 1px solid #ddd; }
 th:first-child, td:first-child, .settings th, .settings td { text-align: left; }
+pre { white-space: pre-wrap; }
 img { max-width: 100%; }
 .off, .sound { padding: .5em 1em; border-left: 4px solid #c60; background: #fff4e5; }
 .sound { border-color: #282; background: #eef8ee; }
@@ -149,11 +150,16 @@ class Report:
             f'<h2>The settings</h2><div class="settings">{html_table(settings, "")}</div>',
             f"<p>{escape(history)}</p>",
         ]
-        head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
-        return (
-            f'<!DOCTYPE html>\n<html lang="en"><head>{head}<title>{title}</title>'
-            f"<style>{_STYLE}</style></head><body>\n" + "\n".join(parts) + "\n</body></html>\n"
-        )
+        return html_page(title, parts)
+
+
+def html_page(title: str, parts: list[str]) -> str:
+    """Put a title and the parts of a body, which are all HTML already, into one page."""
+    head = '<meta charset="utf-8"><meta name="viewport" content="width=device-width">'
+    return (
+        f'<!DOCTYPE html>\n<html lang="en"><head>{head}<title>{title}</title>'
+        f"<style>{_STYLE}</style></head><body>\n" + "\n".join(parts) + "\n</body></html>\n"
+    )
 
 
 def _figure(height: float) -> "Figure":

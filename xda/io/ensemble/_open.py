@@ -12,6 +12,7 @@ import xarray as xr
 
 from xda._arrays import Attributes
 from xda.conventions._registry import CONVENTION_ATTRIBUTE, convention_named
+from xda.geometry._roles import member_dimension
 from xda.geometry._time import holds_dates
 from xda.io._lazy_reading import fingerprint
 from xda.io._remote import expand_url, is_url, open_url
@@ -23,6 +24,9 @@ from xda.io.ensemble._members import short_names
 from xda.io.ensemble._slabs import SLAB_BYTES, Chunks, chunk_sizes
 from xda.io.ensemble._stack import Stack
 from xda.io.write._datasets import PathLike
+
+#: The key in a Dataset's encoding that has each member's files, and the keywords that opened them.
+OPENED = "xda_opened"
 
 
 def open_ensemble(
@@ -77,7 +81,7 @@ def open_ensemble(
 
     if join not in ("exact", "inner"):
         raise ValueError(f"join={join!r} is not understood. Use 'exact' or 'inner'.")
-    entries = entries_of(paths)
+    entries, sources = entries_of(paths), {}
     with ExitStack() as opened:
         if all(map(is_url, entries)):
             # Nothing shows whether a remote store has changed, so its token is never used again.
@@ -92,6 +96,11 @@ def open_ensemble(
             members = gather(found, kwargs, opened)
             files = [piece.ds for _, member in members for piece in member.pieces]
             named = [(name, member.ds) for name, member in members]
+            sources = {
+                name: list(dict.fromkeys(str(piece.path) for piece in member.pieces))
+                for name, member in members
+                if member_dimension(member.ds) is None
+            }
         parts = [_Part(name, ds) for name, ds in named]
         for part in parts if convention is not None else ():
             part.ds.attrs[CONVENTION_ATTRIBUTE] = convention_named(convention).name
@@ -105,6 +114,8 @@ def open_ensemble(
             else _join(parts, chunks, join, token)
         )
         ds = with_grid(ds, grid, opened)
+        keywords = {"grid": grid, "convention": convention, "chunks": chunks, **kwargs}
+        ds.encoding[OPENED] = {"files": sources, "keywords": keywords, "as_stored": not preprocess}
         ds.set_close(partial(_close, files))
         opened.pop_all()
     return ds
