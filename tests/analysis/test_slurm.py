@@ -1,6 +1,6 @@
-"""An analysis through dask-jobqueue, on a one-node Slurm that the test starts on loopback.
+"""An analysis through dask-jobqueue, and members through sbatch, on a one-node Slurm on loopback.
 
-It runs only with XDA_TEST_SLURM=1, and needs Debian's ``slurm-wlm`` and ``munge``.
+The tests start it themselves. They run only with XDA_TEST_SLURM=1, and needs Debian's ``slurm-wlm`` and ``munge``.
 """
 
 import getpass
@@ -16,6 +16,7 @@ import pytest
 from distributed import Client
 from numpy.testing import assert_allclose
 from problems import regional
+from programs import Case
 
 import xda
 
@@ -115,3 +116,15 @@ def test_files_to_files_on_two_jobs(slurm, tmp_path):
         analysis.da.to_netcdf(tmp_path / "analysis/m{member}.nc")
     expected = problem.prior.da.letkf(problem.obs, localization="900 km")
     assert_allclose(xda.open_ensemble(tmp_path / "analysis")["t"], expected["t"], atol=1e-8)
+
+
+def test_members_run_through_sbatch(slurm, tmp_path):
+    case = Case(tmp_path, members=3)
+    case.fail(1, 2, "exit")
+    (tmp_path / "case/job.sh.j2").write_text(f"#!/bin/sh\necho job $SLURM_JOB_ID\n{case.command}\n")
+    command = "sbatch --wait --output=xda.log --open-mode=append job.sh"
+    result = case.cycle(model=case.model(command=command, jobs=3))
+    logs = [log.read_text() for log in case.run.rglob("xda.log")]
+    assert len({line for log in logs for line in log.splitlines() if line[:4] == "job "}) == 7
+    assert "exit status was 1" in (case.run / "failures.log").read_text()
+    assert result.analysis.equals(case.cycle(folder=tmp_path / "direct").analysis)

@@ -2,14 +2,12 @@ import contextlib
 import hashlib
 import json
 import os
-import runpy
 import subprocess
 import sys
 import time
 from pathlib import Path
 
 import cftime
-import dask
 import netCDF4
 import numpy as np
 import pytest
@@ -413,9 +411,28 @@ def test_a_checkpoint_refuses_another_run(tmp_path):
         xda.cycle(**call)
 
 
-def test_the_external_program_is_cycled(tmp_path, capsys):
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "external_model.py"))
-    with dask.config.set(num_workers=2):
-        before, after = example["main"](tmp_path, members=5, cycles=2)
-    assert after < 0.25 * before
-    assert len(list(tmp_path.glob("analysis_*.nc"))) == 2
+def test_a_checkpoint_knows_a_setting_by_its_content(tmp_path):
+    def run(static, times):
+        keywords = {"static": static, "checkpoint": tmp_path / "run.nc", "progress": False}
+        return xda.cycle(state, lambda ds, *_: ds, at(times), "oi", **keywords)
+
+    state = scalar().isel(member=0, drop=True)
+    static = xda.covariance.parametric({"u": xr.ones_like(state["u"])}, 5)
+    run(static, [1.0])
+    static.to_netcdf(tmp_path / "static.nc")
+    with xr.open_dataset(tmp_path / "static.nc", chunks={}) as lazy:
+        run(lazy, [1.0, 2.0])
+    with pytest.raises(ValueError, match="the content of static has changed"):
+        run(static.assign(u=2 * static["u"]), [1.0, 2.0, 3.0])
+
+
+def test_a_forecast_may_leave_the_first_ensembles_valid_range(tmp_path):
+    first = scalar()
+    first["u"].attrs["valid_max"] = 50.0
+    keywords = {"checkpoint": tmp_path / "run.nc", "localization": None, "progress": False}
+    for times in ([1.0], [1.0, 2.0]):
+        last = xda.cycle(
+            first, lambda ds, *_: ds + 100, lambda _: None, "ensrf", times=times, **keywords
+        )
+        for read in (last, xda.open_ensemble(tmp_path / "run.nc").compute()):
+            np.testing.assert_allclose(read["u"], first["u"] + 100 * len(times))

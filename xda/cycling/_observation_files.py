@@ -7,13 +7,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from string import Formatter
 
+import numpy as np
 import xarray as xr
 
 from xda._settings import Json, to_json
 from xda.cycling._checkpoint import checksum
 from xda.cycling._timeline import plain_time
+from xda.geometry._axes import Coordinate
 from xda.io.formats._open import open_observations
 from xda.models._base import Time
+from xda.observations._observations import Observations
 
 
 @dataclass(frozen=True)
@@ -75,4 +78,7 @@ class ObservationFiles:
         if not files:
             return None
         with open_observations(files, **self.keywords) as obs:  # type: ignore[arg-type]
-            return obs.compute()
+            obs = obs.compute()
+        if self.is_by_cycle and Observations(obs).counterpart(Coordinate("time", "time")) is None:
+            return obs.assign_coords(time=("obs", np.full(obs.sizes["obs"], time)))
+        return obs

@@ -16,6 +16,10 @@ from xda.cycling._model_runs import RunError
 
 _Done = TypeVar("_Done")
 
+#: Only the commands run side by side. The netCDF library is not thread-safe, nor need a hook be.
+#: A process that starts while a file is being written would also inherit HDF5's lock on that.
+ONE_AT_A_TIME = threading.RLock()
+
 _GRACE = 5.0  # seconds, in which a program that is asked to end may tidy up
 _LAST_LINES, _LAST_BYTES = 10, 2000
 
@@ -58,7 +62,7 @@ class Commands:
         """Run a command to its end, and raise `RunError` if it fails."""
         if self._ending.is_set():
             raise CancelledError
-        with open(log, "ab") as output:
+        with ONE_AT_A_TIME, open(log, "ab") as output:
             try:
                 # In a session of its own, a command can be ended with all that it has started.
                 process = subprocess.Popen(

@@ -7,6 +7,7 @@ from pathlib import Path, PurePosixPath
 import xarray as xr
 
 from xda._messages import listed
+from xda.cycling.folders._commands import ONE_AT_A_TIME
 from xda.cycling.folders._member import (
     LOG,
     PARAMETERS,
@@ -17,7 +18,7 @@ from xda.cycling.folders._member import (
     matching,
 )
 from xda.cycling.folders._model import ExternalModel
-from xda.cycling.folders._runner import ONE_AT_A_TIME, Runner
+from xda.cycling.folders._runner import Runner
 from xda.io.ensemble._open import open_ensemble
 
 #: The keywords of `open_ensemble`.

@@ -10,6 +10,8 @@ import pandas as pd
 import xarray as xr
 
 from xda._messages import listed, warn
+from xda.analysis._members import DamagedMembersError
+from xda.io.ensemble._stack import UnwrittenMembersError
 from xda.conventions._registry import CONVENTION_ATTRIBUTE, described, layout_of
 from xda.cycling._assimilate import Analysed
 from xda.cycling._checkpoint import labelled_digest
@@ -18,7 +20,7 @@ from xda.cycling._model_runs import RunError, TooFewMembersError
 from xda.cycling._soundness import ForecastCheck
 from xda.cycling._state import State
 from xda.cycling._timeline import Timeline, plain_time
-from xda.cycling.folders._commands import failure
+from xda.cycling.folders._commands import ONE_AT_A_TIME, failure
 from xda.cycling.folders._files import (
     handed_back,
     open_members,
@@ -30,7 +32,6 @@ from xda.cycling.folders._files import (
 from xda.cycling.folders._first import first_folders, opening_of
 from xda.cycling.folders._member import LOG, MemberFolder
 from xda.cycling.folders._runner import (
-    ONE_AT_A_TIME,
     Runner,
     Start,
     Task,
@@ -114,10 +115,11 @@ class FolderForecaster(Forecaster):
             if len(failures) > spare:
                 return Forecast(None, failures)
             left = sorted(members)
-            forecast = self._opened([members[k] for k in left], state.labels[left], end)
-            if not (damage := self._check.damage(state, forecast)):
+            forecast = self._checked(state, [members[k] for k in left], state.labels[left], end)
+            if isinstance(forecast, State):
                 self._check_priors(members, state.labels, number)
                 return Forecast(forecast, failures)
+            damage = forecast
             again = {}
             for k in [left[i] for i in damage.members] or left:
                 member = members.pop(k)
@@ -126,6 +128,18 @@ class FolderForecaster(Forecaster):
                     again[k] = member.tried + 1
                 else:
                     failures[k] = error
+
+    def _checked(
+        self, start: State, members: Sequence[MemberFolder], labels: np.ndarray, end: float
+    ) -> State | DamagedMembersError:
+        """Open the members' forecasts together, or else say which of them are damaged."""
+        try:
+            forecast = self._opened(members, labels, end)
+            return self._check.damage(start, forecast) or forecast
+        except UnwrittenMembersError as error:
+            damage = DamagedMembersError(f"the values of {error.name!r} are not finite")
+            damage.members = error.members
+            return damage
 
     def _check_priors(
         self, members: dict[int, MemberFolder], labels: np.ndarray, number: int

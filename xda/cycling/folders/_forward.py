@@ -10,10 +10,10 @@ from xda._messages import listed
 from xda.conventions._registry import layout_of
 from xda.cycling._checkpoint import labelled_digest
 from xda.cycling._model_runs import RunError, Runs, joined
+from xda.cycling.folders._commands import ONE_AT_A_TIME
 from xda.cycling.folders._files import open_members, with_state_file
 from xda.cycling.folders._member import MemberFolder
 from xda.cycling.folders._runner import (
-    ONE_AT_A_TIME,
     Runner,
     Start,
     Task,

@@ -5,7 +5,6 @@ import hashlib
 import itertools
 import json
 import os
-import threading
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
@@ -17,16 +16,13 @@ import xarray as xr
 
 from xda._settings import whole
 from xda.cycling._model_runs import RunError
-from xda.cycling.folders._commands import Commands, failure
+from xda.cycling.folders._commands import ONE_AT_A_TIME, Commands, failure
 from xda.cycling.folders._member import LOG, RECORD, MemberFolder, files_in, matching
 from xda.cycling.folders._model import ExternalModel
 from xda.cycling.folders._run_folder import RunFolder, identity_of
 from xda.cycling.folders._template import Template, Values, backdated, untouched, words_of
 from xda.geometry._time import duration
 from xda.io.write._datasets import PathLike
-
-#: Only the commands run side by side. The netCDF library is not thread-safe, nor need a hook be.
-ONE_AT_A_TIME = threading.RLock()
 
 
 class Start(NamedTuple):

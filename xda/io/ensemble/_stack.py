@@ -17,6 +17,13 @@ Key = tuple[int | slice | np.ndarray | None, ...]
 Placed = tuple[xr.Variable, tuple[int, ...]]
 
 
+class UnwrittenMembersError(ValueError):
+    """A variable has no value at all in some members, given by their positions."""
+
+    name: Hashable
+    members: list[int]
+
+
 def _is_empty(variable: xr.Variable) -> bool:
     """Tell whether a variable has no value at all, reading one field at a time."""
     return all(is_blank(variable[index].values) for index in np.ndindex(variable.shape[:-2]))
@@ -61,12 +68,15 @@ class Stack:
     def _check_written(self, members: list[int]) -> None:
         """Search the members that lack values where others have some, and refuse an empty one."""
         members = [member for member in members if member not in self._written]
-        if empty := [self.files[m] for m in members if _is_empty(self.variables[m])]:
-            raise ValueError(
+        if positions := [m for m in members if _is_empty(self.variables[m])]:
+            empty = [self.files[m] for m in positions]
+            error = UnwrittenMembersError(
                 f"{self.name!r} has no values in {listed(empty)}, though other members have some. "
                 "Run that member again or leave it out of the paths, or pass "
                 f"drop_variables={[self.name]!r}."
             )
+            error.name, error.members = self.name, positions
+            raise error
         self._written.update(members)
 
     def as_dask(
