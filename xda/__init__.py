@@ -16,6 +16,7 @@ from xda.cycling._tune import tune
 from xda.cycling._twin import twin_experiment
 from xda.cycling.folders._model import ExternalModel
 from xda.diagnostics._cross_validate import cross_validate
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf
@@ -51,6 +52,7 @@ __all__ = [
     "Localization",
     "Result",
     "TwinResult",
+    "analyze",
     "chef",
     "covariance",
     "cross_validate",

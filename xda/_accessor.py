@@ -14,6 +14,7 @@ from xda.analysis._predict import predict
 from xda.analysis._result import Result
 from xda.covariance._perturb import perturb
 from xda.diagnostics._describe import describe
+from xda.filters._analyze import analyze
 from xda.filters._chef import chef
 from xda.filters._denkf import denkf
 from xda.filters._enkf import enkf
@@ -63,6 +64,7 @@ class Accessor:
             methods = [known for known in {**vars(Accessor), **FILTERS} if known[0] != "_"]
             raise AttributeError(f"ds.da has no method {name!r}. {suggestion(name, methods)}")
 
+    analyze = _method(analyze)
     enkf = _method(enkf)
     denkf = _method(denkf)
     ensrf = _method(ensrf)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, Self
+from typing import ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -19,8 +19,19 @@ from xda.localization._localization import Localization
 from xda.localization._weighting import Weighting
 from xda.observations._network import Network
 
+#: Whether an analysis was given no inflation, one that learns, or one that is fixed.
+InflationKind = Literal["absent", "adaptive", "held"]
+
 _PLAIN_FILTER = Traits()
 _LEARNING = Traits(learning=True, repeatable=False)
+
+
+class Calibrated(NamedTuple):
+    """A filter whose own settings have been fitted, and the observations as it is to see them."""
+
+    filter: "Filter"
+    ensemble: ObsEnsemble
+    update: Update  # what is to be recorded, and learned
 
 
 @dataclass(frozen=True)
@@ -32,8 +43,9 @@ class Filter(ABC):
     """
 
     name: ClassVar[str]
-    #: Whether it analyses an ensemble. If not, it has no localization and no inflation.
     needs_ensemble: ClassVar[bool] = True
+    #: Whether it can analyse an ensemble. If not, it has no localization and no inflation.
+    takes_ensemble: ClassVar[bool] = True
     #: Whether the taper weighs the observations' errors, as in `local_update`, not covariances.
     tapers_errors: ClassVar[bool] = False
 
@@ -45,6 +57,10 @@ class Filter(ABC):
     def prepare(self, network: Network, updated: list[Hashable]) -> Self:
         """Check the keywords against a state and its observations. Return the filter to run."""
         return self
+
+    def calibrated(self, ensemble: ObsEnsemble, inflation: InflationKind) -> Calibrated | None:
+        """Fit its settings to the screened observations, if it does that."""
+        return None
 
     @abstractmethod
     def compute_weights(self, ensemble: ObsEnsemble) -> Update:

@@ -12,7 +12,7 @@ import xarray as xr
 from xda._settings import Json, Setting, from_json, number, seed_from, switch, to_json
 from xda._traits import Traits
 from xda.analysis._anamorphosis import Anamorphoses
-from xda.analysis._filter import Adaptive, AdaptiveBias, Filter
+from xda.analysis._filter import Adaptive, AdaptiveBias, Filter, InflationKind
 from xda.analysis._result import Result
 from xda.analysis._transforms import TransformLike, checked_transforms, elementwise
 from xda.geometry._layout import Layout
@@ -138,6 +138,13 @@ class Options:
     def steps(self) -> tuple[Inflation, ...]:
         """The inflation, as a sequence of steps."""
         return as_steps(self.inflation)
+
+    @property
+    def inflation_kind(self) -> InflationKind:
+        """Whether there is no inflation, one that learns, or one that is fixed."""
+        if any(step.traits.learning for step in self.steps):
+            return "adaptive"
+        return "absent" if self.inflation is None else "held"
 
     def updated(self, layout: Layout) -> list[Hashable]:
         """Name the variables that the analysis changes."""
@@ -295,6 +302,6 @@ class Setup:
     def recorded(self) -> dict[str, Json]:
         """Describe all keywords for JSON, so that the analysis can be repeated."""
         shared = {field.name: getattr(self.options, field.name) for field in fields(self.options)}
-        if not self.filter.needs_ensemble:
+        if not self.filter.takes_ensemble:
             shared = {key: value for key, value in shared.items() if key not in ENSEMBLE_KEYWORDS}
         return {key: to_json(value) for key, value in (self.filter_keywords() | shared).items()}

@@ -14,7 +14,7 @@ from xda._arrays import Attributes, is_lazy
 from xda._messages import aligned_cells
 from xda.analysis._worst import strays, worst
 from xda.observations._flags import Flag, tally
-from xda.observations._join import SET
+from xda.observations._join import NOTES, SET
 
 BIAS = "bias that was subtracted from the value"
 _FEWEST = 10  # observations, from which a mean over them is judged
@@ -62,7 +62,21 @@ def recorded_settings(attrs: Attributes) -> dict[str, str]:
         name: as_call(value)
         for name, value in settings.items()
         if name == "localization" or (value is not None and value is not False)
+        if name != "calibration"  # which has a table of its own
     }
+
+
+def recorded_notes(attrs: Attributes) -> list[str]:
+    """Return what the readers and the analysis inferred, from an analysis's attributes."""
+    notes = str(attrs.get(NOTES, "")).splitlines()
+    notes += [f"{one}." for one in str(attrs.get("xda_conversions", "")).split("; ") if one]
+    notes += str(attrs.get("xda_assumed", "")).splitlines()
+    if size := attrs.get("xda_tempered_to"):
+        notes.append(
+            f"The weights had collapsed onto one member, and were tempered to an effective "
+            f"ensemble size of {size:g}."
+        )
+    return notes
 
 
 def types_of(obs: xr.Dataset, attrs: Attributes) -> pd.Series:
@@ -102,8 +116,10 @@ class Summary:
     counts: dict[str, int]  # by flag
     prior: pd.DataFrame
     analysis: pd.DataFrame | None  # None while the analysis is lazy
+    calibration: pd.DataFrame  # what `analyze` has fitted, with a column for each observed field
     worst: dict[str, pd.DataFrame]  # single observations, by the title of their list
     remarks: list[str]
+    notes: list[str]  # what was inferred, which calls for no action
 
     @classmethod
     def of(cls, obs: xr.Dataset, attrs: Attributes) -> Self:
@@ -141,7 +157,9 @@ class Summary:
             if (own := own & used).any():
                 found += _misfits(row, innovation[own], standardized[own], has_static)
             remarks += [f"{name}: {remark}" for remark in found]
-        return cls(tally(flags), prior, analysis, worst(obs, types, value, standardized), remarks)
+        listed = worst(obs, types, value, standardized)
+        fitted = pd.DataFrame(json.loads(str(attrs.get("xda_calibration", "{}"))))
+        return cls(tally(flags), prior, analysis, fitted, listed, remarks, recorded_notes(attrs))
 
     @property
     def rejections(self) -> list[str]:
@@ -151,7 +169,7 @@ class Summary:
     @property
     def tables(self) -> dict[str, list[list[str]]]:
         """The tables as text, by their titles. The first row of each has its headings."""
-        frames = {"Observations minus the prior": self.prior}
+        frames = {"Fitted": self.calibration, "Observations minus the prior": self.prior}
         if self.analysis is not None:
             frames["Observations minus the analysis"] = self.analysis
         return {
@@ -162,11 +180,12 @@ class Summary:
         }
 
     def lines(self) -> list[str]:
-        """Return the tables and the remarks as plain text."""
+        """Return the tables, the notes and the remarks as plain text."""
         lines = []
         for title, rows in self.tables.items():
             lines += [f"{title}:", *(f"  {line}" for line in aligned_cells(rows))]
-        return lines + self.remarks
+        notes = ["Notes:", *(f"  {note}" for note in self.notes)] if self.notes else []
+        return lines + notes + self.remarks
 
 
 def _many_lost(flags: np.ndarray) -> Iterator[str]:

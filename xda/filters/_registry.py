@@ -49,7 +49,7 @@ _OTHER_NAMES = {"eakf": "ensrf"}
 
 #: xda's own filters, whose names no other may take.
 _OWN = {"chef", "denkf", "enkf", "ensrf", "letkf", "lnetf", "oi", "qceff"}
-_OWN |= {"hybrid_3dvar", "hybrid_etkf"}
+_OWN |= {"analyze", "hybrid_3dvar", "hybrid_etkf"}
 
 #: The type and the description of each argument that all filters have.
 SHARED_KEYWORDS = {
@@ -138,7 +138,7 @@ def _signature(method: type[Filter]) -> inspect.Signature:
         parameter("full_output", parameter.KEYWORD_ONLY, default=False, annotation=bool),
         parameter("previous", parameter.KEYWORD_ONLY, default=None, annotation=Previous),
     ]
-    shared = [p for p in shared if method.needs_ensemble or p.name not in ENSEMBLE_KEYWORDS]
+    shared = [p for p in shared if method.takes_ensemble or p.name not in ENSEMBLE_KEYWORDS]
     return inspect.Signature(
         [
             parameter("ds", parameter.POSITIONAL_OR_KEYWORD, annotation=Data),
@@ -166,9 +166,12 @@ def _setup(
     del shared["full_output"]
     if isinstance(localization, str) and localization == "auto":
         shared["localization"] = AutomaticLocalization()
+    chosen = method(**own)
+    if chosen.traits.estimates_errors and previous is not None and "inflation" not in given:
+        shared["inflation"] = "auto"  # as in a run of `cycle`, which this continues
     if "inflation" in shared:
         shared["inflation"] = _with_automatic(shared["inflation"])
-    return Setup(method(**own), Options(**shared), previous)  # type: ignore[arg-type]
+    return Setup(chosen, Options(**shared), previous)  # type: ignore[arg-type]
 
 
 def _with_automatic(inflation: object) -> object:
