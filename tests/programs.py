@@ -1,4 +1,4 @@
-"""A tiny model that is a program, and the same model as a function, for tests of runs in folders."""
+"""A tiny model that is a program, and the same model as a function."""
 
 import sys
 from pathlib import Path

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import xda
 from xda.conventions import _registry
 
 ROOT = Path(__file__).parents[1]
@@ -21,20 +22,26 @@ def twin(monkeypatch):
     return importlib.import_module("twin")
 
 
-def test_a_forecast_from_the_analysis_is_better_than_a_free_run(twin, tmp_path):
-    scores, states = twin.experiment(tmp_path / "run", members=4, cycles=1, days=1, spin_up=1)
-    before, after = scores[scores["variable"] == "temp"].to_dict("records")
-    assert before["ensemble"] == pytest.approx(before["free run"])
-    assert after["ensemble"] < 0.7 * after["free run"]
+def test_veros_is_cycled_from_its_run_file(twin, tmp_path):
+    folder = tmp_path / "twin"
+    scores, errors = twin.experiment(folder, members=4, cycles=1, days=1, spin_up=1)
+    first, forecast = scores[scores["variable"] == "temp"].to_dict("records")
+    assert first["ensemble"] == pytest.approx(first["free run"])
+    assert forecast["spread"] == pytest.approx(first["spread"], rel=0.2)
 
-    ensemble = states["ensemble"]
-    assert float(ensemble["time"]) == 2 * 86400
-    # Two steps leave the analysis itself in the oldest time level.
-    analysis = ensemble["temp"].values[..., int(ensemble["taup1"])]
+    # The restarts hold the analysis, as the convention of the manual reads them.
+    importlib.import_module("veros_convention")
+    paths, grid = folder / "run/latest/*/end.h5", folder / "case/grid.nc"
+    with xda.open_ensemble(paths, group="core", grid=grid) as restarts:
+        assert "u" in str(restarts.da.describe())
+        assert float(restarts["time"]) == 2 * 86400
+        analysis = restarts["temp"].values[..., int(restarts["tau"])]
+        assert not analysis[:, restarts["maskT"].values == 0].any()
     np.testing.assert_allclose(analysis[:, :2], analysis[:, -4:-2], atol=1e-12)
     np.testing.assert_allclose(analysis[:, -2:], analysis[:, 2:4], atol=1e-12)
-    assert not analysis[:, ensemble["maskT"].values == 0].any()
-    twin.draw(scores, states, tmp_path / "veros.png")
+    truth = twin.forecasts(folder / "nature", 1)["temp"].isel(member=0)
+    assert twin.rms(truth - analysis.mean(axis=0)[2:-2, 2:-2]) < 0.7 * forecast["free run"]
+    twin.draw(scores, errors, tmp_path / "veros.png")
     assert (tmp_path / "veros.png").read_bytes().startswith(b"\x89PNG")
 
 

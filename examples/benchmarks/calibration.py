@@ -134,7 +134,9 @@ def ireland(folder):
         misses["analyze"] += [*withheld(prior, obs, fold := folds_of(own))[0]]
         for support, error in settings:
             told = obs.assign(error_std=error)
-            misses[support, error] += [*withheld(prior, told, fold, xda.letkf, localization=support)[0]]
+            misses[support, error] += [
+                *withheld(prior, told, fold, xda.letkf, localization=support)[0]
+            ]
     best = min(settings, key=lambda one: rms(misses[one]))
     print(f"Ireland: {rms(misses['analyze']):.3f} K; letkf with {best}: {rms(misses[best]):.3f} K")
 

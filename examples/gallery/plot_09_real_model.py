@@ -2,33 +2,28 @@
 Cycling a real model
 ====================
 
-The ocean model Veros runs as a program of its own, from restart files. Each cycle opens those
-files, analyses them, and writes them back. The helpers in ``examples/veros`` start the model, and
-sample floats from a run that plays the truth, so the observations are simulated. :doc:`/new-model`
-describes its files to xda, and has a longer run.
+The ocean model Veros runs as a program of its own, in a folder for each member. A script in
+``examples/veros`` spins it up, and samples floats from a run that plays the truth, so the
+observations are simulated. :doc:`/own-model` explains the settings, and has a longer run.
 """
 
 import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
-
 import xda
 
 sys.path.append("../veros")
 import twin
 
-rng, scratch = np.random.default_rng(0), tempfile.TemporaryDirectory()
-folder, taper = Path(scratch.name, "run"), xda.Localization("1800 km", vertical="1500 m")
-truth, _, *members = twin.start(folder, members=5, spin_up=5, rng=rng)
-for _ in range(2):
-    for restart in [truth, *members]:
-        twin.forecast(restart, days=1)
-    floats = twin.observe(twin.opened(truth, folder), rng)
-    prior = xda.open_ensemble(members, group="core", grid=folder / "grid.nc").load()
-    result = prior.da.letkf(floats, localization=taper, update="temp", full_output=True)
-    result.analysis.da.to_restarts(members)
+scratch, shown = tempfile.TemporaryDirectory(), []
+folder, taper = Path(scratch.name, "twin"), xda.Localization("1800 km", vertical="1500 m")
+twin.prepare(folder, members=5, cycles=1, days=1, spin_up=5)
+command = "python run_veros.py {{ seconds / 86400 }} end.h5 --start start.h5"
+model = xda.ExternalModel(command, folder / "case", "end.h5", restart_as="start.h5", **twin.HOOKS)
+floats = xda.open_observations(folder / "floats/20240102.csv", **twin.SETTINGS["observations"])
 
-now = {twin.veros_convention.TIME_LEVEL: int(prior["tau"])}
-xda.plot.section(prior, result, "temp", at={"longitude": 30} | now).set_title("Along 30°E")
+run = {"start": "2024-01-01", "times": ["2024-01-02"], "folder": folder / "run"}
+run |= {"callback": lambda cycle, *both: shown.extend(both), "progress": False}
+xda.cycle(folder / "initial", model, lambda time: floats, "letkf", localization=taper, **run)
+xda.plot.section(*shown, "temp", at={"longitude": 30}).set_title("Along 30°E")

@@ -17,7 +17,7 @@ SINES, LONGITUDES = np.polynomial.legendre.leggauss(32)[0][::-1], np.arange(64) 
 
 
 def harmonic(m, n, wave):
-    size = np.sqrt((n + 0.5) * factorial(n - m) / factorial(n + m)) * (np.sqrt(2) if m else 1)
+    size = np.sqrt((n + 0.5) * factorial(n - m) / factorial(n + m)) * (2 if m else 1)
     return np.outer(size * lpmv(m, n, SINES), wave(m * np.radians(LONGITUDES))).ravel()
 
 

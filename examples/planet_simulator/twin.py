@@ -24,7 +24,7 @@ from xda.cli import main
 
 HERE = Path(__file__).parent
 SETTINGS = tomllib.loads((HERE / "run.toml").read_text())
-STATIONS, SPIN_UP, APART = 200, 60, 2  # the last two in days
+STATIONS, SPIN_UP, APART = 200, 40, 2  # the last two in days
 
 
 def build(folder):

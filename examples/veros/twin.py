@@ -24,6 +24,7 @@ from xda.cli import main
 HERE = Path(__file__).parent
 HOOKS = runpy.run_path(str(HERE / "hooks.py"))
 HOOKS = {"read": HOOKS["read"], "write": HOOKS["write"]}
+SETTINGS = tomllib.loads((HERE / "run.toml").read_text())
 START = pd.Timestamp("2024-01-01")
 FLOATS, DEPTHS = 80, [20.0, 100, 250, 500, 800, 1200, 1800]
 OBSERVATION_ERROR, FIRST_ERROR = 0.1, 0.5  # K
@@ -43,7 +44,7 @@ def prepare(folder, members, cycles, days, spin_up, seed=0):
     command = [sys.executable, "../case/run_veros.py", str(spin_up), "end.h5", "--grid", "grid.nc"]
     subprocess.run(command, cwd=spun_up, check=True)
     shutil.copy(spun_up / "grid.nc", folder / "case")
-    correlation = xda.Localization("3000 km", vertical="2500 m")
+    correlation = xda.Localization(xda.Gaussian("1300 km"), vertical=xda.Gaussian("1500 m"))
     errors = xda.covariance.parametric({"temp": FIRST_ERROR}, correlation)
     states = HOOKS["read"](spun_up).da.perturb(errors, 1 + members, seed)
     truth, ensemble = states.isel(member=0, drop=True), states.isel(member=slice(1, None))
@@ -52,7 +53,7 @@ def prepare(folder, members, cycles, days, spin_up, seed=0):
     for name, state in first.items():
         HOOKS["write"](state, shutil.copytree(spun_up, folder / name))
 
-    settings = tomllib.loads(text)["model"] | HOOKS | {"template": folder / "case"}
+    settings = SETTINGS["model"] | HOOKS | {"template": folder / "case"}
     model, unobserved = xda.ExternalModel(**settings), lambda time: None
     schedule = {"start": START, "end": times[-1], "interval": f"{days} days"}
     xda.cycle(folder / "free", model, unobserved, "letkf", folder=folder / "nature", **schedule)
@@ -75,7 +76,7 @@ def floats(truth, rng):
     """Sample in situ temperatures from the truth, with floats at random places."""
     places = {"longitude": rng.uniform(3, 57, FLOATS), "latitude": rng.uniform(-41, 41, FLOATS)}
     table = pd.DataFrame(places).merge(pd.DataFrame({"depth": DEPTHS}), how="cross")
-    keywords = tomllib.loads((HERE / "run.toml").read_text())["observations"]
+    keywords = SETTINGS["observations"]
     exact = truth.da.predict(xda.make_observations(table.assign(value=0.0), **keywords)).values
     return table.assign(value=exact + rng.normal(0, OBSERVATION_ERROR, len(table))).dropna()
 
@@ -113,7 +114,9 @@ def draw(scores, errors, path):
         own = scores[scores["variable"] == name].set_index("day")
         own[["free run", "ensemble", "spread"]].plot(ax=ax, style=["k", "C0", "C0:"], legend=False)
         ax.set(title=f"RMS error: {label}", ylim=(0, None))
-    axes[0].legend(["Free run", "Ensemble forecast", "Its spread"], loc="center right")
+    axes[0].legend(
+        ["Free run", "Ensemble forecast", "Its spread"], loc="lower left", fontsize="small"
+    )
     for ax, (label, error) in zip(axes[2:], errors.items(), strict=True):
         field = error["temp"].isel(zt=7)
         mesh = ax.pcolormesh(field["xt"], field["yt"], field.T, cmap="RdBu_r", vmin=-1, vmax=1)

@@ -1,6 +1,7 @@
 """An analysis through dask-jobqueue, and members through sbatch, on a one-node Slurm on loopback.
 
-The tests start it themselves. They run only with XDA_TEST_SLURM=1, and needs Debian's ``slurm-wlm`` and ``munge``.
+The tests start it themselves. They run only with XDA_TEST_SLURM=1, and need
+Debian's ``slurm-wlm`` and ``munge``.
 """
 
 import getpass

@@ -13,7 +13,11 @@ def state():
     humidity = {"standard_name": "specific_humidity", "units": "kg kg-1"}
     return xr.Dataset(
         {
-            "t": ("x", np.float32([280, 281, np.nan, 283, -999]), {"units": "K"}),
+            "t": (
+                "x",
+                np.float32([280, 281, np.nan, 283, -999]),
+                {"standard_name": "sea_surface_temperature", "units": "K"},
+            ),
             "q": ("x", [0.0, 0.001, 0.01, -1e-5, 0.02], humidity),
             "w": ("x", np.ones(5)),
             "sea": ("x", [1, 1, 1, 1, 0], {"standard_name": "sea_binary_mask"}),

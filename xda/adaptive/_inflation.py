@@ -111,7 +111,10 @@ class AdaptiveInflation(Adaptive, Inflation):
         """Update λ in the state pass, from the observations before any has been assimilated."""
         layout = ensemble.layout
         factors = {n: ensemble.prior.learned[f"{n}_inflation"].data[None] for n in layout.fields}
-        change, learn = innovations_rule(ensemble.for_inflation(), self._rule), partial(_after_analysis, layout)
+        change, learn = (
+            innovations_rule(ensemble.for_inflation(), self._rule),
+            partial(_after_analysis, layout),
+        )
         return ensemble, Update({FACTORS: change}, {FACTORS: factors}, learners=(learn,))
 
 

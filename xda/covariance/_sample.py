@@ -1,6 +1,7 @@
 """Drawing perturbations from a static covariance."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import xarray as xr
 from xda._arrays import Array, Arrays, is_lazy
 from xda._settings import whole
 from xda.conventions._registry import layout_of
-from xda.covariance._bind import Static, bind_static, covered
+from xda.covariance._bind import Factored, Static, bind_static, covered
 from xda.covariance._make import as_named_dataset
 from xda.covariance._spectrum import Spectrum
 from xda.covariance._waves import Waves, draw_waves
@@ -47,7 +48,11 @@ def draws(
     )
     # The variables take their random numbers by name, so that the Dataset's order has no effect.
     order = [layout.fields[name].number for name in sorted(layout.fields, key=str)]
-    waves = draw_waves(static.weighting, order, products * members, rng) if local else None
+    waves = (
+        draw_waves(_among_covered(static, layout), order, products * members, rng)
+        if local
+        else None
+    )
     recipe = Recipe(mixture * np.sqrt(static.weight / products), waves, static.weighting)
     return {
         name: _on_field(
@@ -58,6 +63,15 @@ def draws(
         )
         for name, E in static.arrays.items()
     }
+
+
+def _among_covered(static: Factored, layout: Layout) -> Weighting:
+    """Keep the variables that B lacks out of the correlations between those that it has."""
+    if (factors := static.weighting.factors) is None:
+        return static.weighting
+    is_covered = np.array([name in static.arrays for name in layout.fields])
+    among = np.where(np.outer(is_covered, is_covered), factors, np.eye(len(factors)))
+    return replace(static.weighting, factors=among)
 
 
 def _on_field(recipe: Recipe, field: Field, arrays: list[Array], like: Array) -> Array:

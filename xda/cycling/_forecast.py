@@ -74,6 +74,10 @@ class Forecaster(ABC):
     #: The number by which messages call the first cycle.
     counts_from = 0
 
+    def placed(self, state: State) -> State:
+        """Put a state where forecasts start from, if it is not there yet."""
+        return state
+
     @abstractmethod
     def __call__(self, state: State, end: float, stage: Stage | None = None) -> Forecast:
         """Return the forecast for a time, without the members that fail or blow up."""

@@ -98,7 +98,7 @@ class Loop:
 
     def _cycle(self, number: int, progress: Progress) -> Cycle:
         seed, obs = derived(self.seed, number), self.observe(number)
-        start, learned = progress.state, progress.learned
+        start, learned = self.forecast.placed(progress.state), progress.learned
         earlier = list(progress.smoothed[-self.lag :])
         if len(self.error_inflations) > 1 and len(obs.values):
             start = self.assimilate.inflated(start, seed, learned)

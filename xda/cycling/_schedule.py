@@ -110,10 +110,11 @@ class SuppliedObservations:
         return WindowObservations(table.value, lambda: obs, pattern, times)
 
     def _observations(self, cycle: int) -> xr.Dataset:
-        obs = self.source(self._timeline.at(self.offsets[cycle]))
+        obs = self.source(now := self._timeline.at(self.offsets[cycle]))
         if obs is None or (isinstance(obs, list | tuple) and not obs):
             numbers = dict.fromkeys(("value", "error_std"), ("obs", np.empty(0)))
-            return xr.Dataset(numbers | {"variable": ("obs", np.empty(0, str))})
+            times = {self._timeline.name: ("obs", np.full(0, now))} if self.time_window else {}
+            return xr.Dataset(numbers | {"variable": ("obs", np.empty(0, str))}, times)
         obs = as_one_set(obs)
         if "predicted" in getattr(obs, "variables", ()):
             raise ValueError(_PREDICTED)

@@ -11,7 +11,7 @@ from xda.geometry._layout import Layout
 from xda.geometry._names import referenced
 from xda.geometry._time import Clock, decoded, duration
 from xda.models._base import Time
-from xda.quantities._units import conversion
+from xda.quantities._units import conversion, is_convertible
 
 _MOST_CYCLES = 1_000_000
 
@@ -52,11 +52,16 @@ class Timeline:
         """Read a positive length of time."""
         return length_of(keyword, value, self.clock.dated or self._elapsed)
 
+    @property
+    def unit_in_seconds(self) -> float:
+        """The length of the clock's unit; 1 for dates, and for numbers without a unit of time."""
+        to_seconds = conversion(self.clock.units, "s") if self.clock.units else None
+        return to_seconds[0] if to_seconds else 1.0
+
     def every(self, interval: object, end: Time) -> list[Time]:
         """Return the times at some spacing after the start, up to an end."""
-        to_own = conversion("s", self.clock.units) if self.clock.units else None
-        if to_own and not self._elapsed and duration(interval):
-            step = length_of("interval", interval, True) * to_own[0]
+        if is_convertible(self.clock.units, "s") and duration(interval):
+            step = length_of("interval", interval, True) / self.unit_in_seconds
         else:
             step = self.span("interval", interval)
         last = self.clock.seconds(np.atleast_1d(end), "end").values[0]

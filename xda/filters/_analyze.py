@@ -107,7 +107,11 @@ class Analyze(LETKF):
         fields = observed_fields(network, updated)
         prepared = replace(super().prepare(network, updated), _fields=fields, _bound=bound)
         is_small = all(one.grid.size < _MANY_POINTS for one in network.layout.fields.values())
-        return replace(prepared, weight_spacing=None) if is_small and self._chooses_spacing else prepared
+        return (
+            replace(prepared, weight_spacing=None)
+            if is_small and self._chooses_spacing
+            else prepared
+        )
 
     def calibrated(self, ensemble: ObsEnsemble, inflation: InflationKind) -> Calibrated:
         """Fit what is not given, and give the observations their errors and H(x) its inflation."""

@@ -69,7 +69,9 @@ def _opened(files: EnsembleFiles, runner: Runner) -> xr.Dataset:
         member = _linked(model, paths, folder, place if place.is_dir() else None, "**/*")
         with runner.template.lent_to(folder, None), prefixed_errors(f"Reading {place}"):
             ds = read_member(model, folder)
-        members.append(with_state_file(member, ds))
+        # Its other files were there to be read. An old namelist must not replace the template's.
+        carried = tuple(set(matching(folder, model.carry)) - set(member.restart))
+        members.append(with_state_file(replace(member, others=carried), ds))
         members[-1].save()
     return open_members(members, files.keywords)
 

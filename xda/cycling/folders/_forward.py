@@ -17,9 +17,9 @@ from xda.cycling.folders._runner import (
     Runner,
     Start,
     Task,
+    each_members_scalars,
     folder_names,
     numbers_of,
-    scalars_of,
 )
 from xda.io.write._datasets import as_file
 
@@ -29,8 +29,8 @@ def run_in_folders(
 ) -> Runs:
     """Run the model on each member's parameters, for the ``number``-th time, from 1."""
     model, layout = runner.model, layout_of(ensemble)
-    labels, scalars = ensemble.get_index(member).to_numpy(), scalars_of(ensemble, member)
-    fields = [name for name in layout.fields if name not in scalars]
+    labels, scalars = ensemble.get_index(member).to_numpy(), each_members_scalars(ensemble, member)
+    fields = [name for name in layout.fields if name not in scalars[0][1]]
     if fields and model.write is None and (model.restart_as or "/").endswith("/"):
         raise ValueError(
             f"The model would not get {listed(fields)}, since templates see only scalars. Give it "
@@ -40,8 +40,8 @@ def run_in_folders(
         raise ValueError("after_analysis= and carry= have no meaning for esmda. Leave them out.")
 
     def start(k: int, folder: Path) -> Start:
-        own = scalars.isel({member: k}, missing_dims="ignore")
-        values = {**numbers_of(own), "member": labels.item(k), "cycle": number}
+        label, own = scalars[k]
+        values = {**numbers_of(own), "member": label, "cycle": number}
         with ONE_AT_A_TIME:
             ds = ensemble.isel({member: k}, drop=True).compute()
             if model.write is not None:

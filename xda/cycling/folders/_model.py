@@ -75,7 +75,9 @@ class ExternalModel:
                 "model's input files."
             )
         if self.restart_as is not None:
-            _patterns("restart_as", [self.restart_as])
+            (name,) = _patterns("restart_as", [self.restart_as])
+            if Path(self.template).expanduser().joinpath(name).is_dir():
+                values["restart_as"] = f"{name}/"
         _check_command("command", self.command)
         if self.after_analysis is not None:
             _check_command("after_analysis", self.after_analysis)

@@ -23,6 +23,7 @@ from xda.cycling.folders._run_folder import RunFolder, identity_of
 from xda.cycling.folders._template import Template, Values, backdated, untouched, words_of
 from xda.geometry._time import duration
 from xda.io.write._datasets import PathLike
+from xda.io.write._staging import _flush
 
 
 class Start(NamedTuple):
@@ -57,14 +58,13 @@ class Runner:
 
     def key(self, *inputs: object) -> str:
         """Identify a run of this model on some input."""
-        text = json.dumps([self.identity, *inputs], sort_keys=True)
+        text = json.dumps([self.identity, *inputs], sort_keys=True, default=str)
         return hashlib.sha256(text.encode()).hexdigest()[:16]
 
     def run(
         self, tasks: Mapping[int, Task], first_try: Mapping[int, int], spare: int
     ) -> dict[int, MemberFolder | RunError]:
         """Run some members. Once more than ``spare`` have failed, no other is started."""
-        outcomes: dict[int, MemberFolder | RunError] = {}
         failed: list[int] = []
 
         def one(member: int) -> MemberFolder | RunError | None:
@@ -103,6 +103,7 @@ class Runner:
                 last = self._noted(error, folder)
             else:
                 member = replace(member, key=task.key, tried=number)
+                _flush(*(folder / name for name in member.files))
                 member.save()
                 return member
         return last
@@ -124,6 +125,11 @@ class Runner:
                 raise failure(f"its restart {pattern!r} {what}", log)
             restart |= found - old
         names = tuple(sorted(restart))
+        for name in (name for name in names if folder not in (folder / name).resolve().parents):
+            raise ValueError(
+                f"The restart {name!r} lies outside the member's folder, through a link, so the "
+                "members would overwrite each other's. Make that a plain folder in the template."
+            )
         if len(names) == len(start.restart) and all(
             filecmp.cmp(folder / name, before, shallow=False)
             for name, before in zip(names, start.restart, strict=True)
@@ -186,6 +192,14 @@ def scalars_of(ds: xr.Dataset, member: Hashable | None) -> xr.Dataset:
         if variable.dtype.kind in "biuf" and variable.size == variable.sizes.get(member, 1) == size
     }
     return xr.Dataset(scalars).drop_encoding().compute()
+
+
+def each_members_scalars(ds: xr.Dataset, member: Hashable) -> list[tuple[object, xr.Dataset]]:
+    """Return the label and the scalars of each member."""
+    scalars, labels = scalars_of(ds, member), ds.get_index(member).tolist()
+    return [
+        (label, scalars.isel({member: k}, missing_dims="ignore")) for k, label in enumerate(labels)
+    ]
 
 
 def numbers_of(scalars: xr.Dataset) -> dict[str, object]:

@@ -53,6 +53,8 @@ class Status:
         has_cycles = (path / CHECKPOINT).exists()
         statistics = open_checkpoint(path / CHECKPOINT).statistics if has_cycles else xr.Dataset()
         done = statistics.sizes.get("cycle", 0)
+        if "step" in statistics.dims:  # it is a run of esmda
+            done, statistics = statistics.sizes["step"], xr.Dataset()
         headline = f"{done} of {plan['cycles']} cycles are done."
         if done < plan["cycles"]:
             state = "is running" if not is_free else "has failed" if error else "was interrupted"
