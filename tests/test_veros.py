@@ -26,7 +26,7 @@ def test_veros_is_cycled_from_its_run_file(twin, tmp_path):
     folder = tmp_path / "twin"
     scores, errors = twin.experiment(folder, members=4, cycles=1, days=1, spin_up=1)
     first, forecast = scores[scores["variable"] == "temp"].to_dict("records")
-    assert first["ensemble"] == pytest.approx(first["free run"])
+    assert forecast["ensemble"] < 0.7 * forecast["free run"]
     assert forecast["spread"] == pytest.approx(first["spread"], rel=0.2)
 
     # The restarts hold the analysis, as the convention of the manual reads them.
@@ -40,7 +40,7 @@ def test_veros_is_cycled_from_its_run_file(twin, tmp_path):
     np.testing.assert_allclose(analysis[:, :2], analysis[:, -4:-2], atol=1e-12)
     np.testing.assert_allclose(analysis[:, -2:], analysis[:, 2:4], atol=1e-12)
     truth = twin.forecasts(folder / "nature", 1)["temp"].isel(member=0)
-    assert twin.rms(truth - analysis.mean(axis=0)[2:-2, 2:-2]) < 0.7 * forecast["free run"]
+    assert twin.rms(truth - analysis.mean(axis=0)[2:-2, 2:-2]) < forecast["ensemble"]
     twin.draw(scores, errors, tmp_path / "veros.png")
     assert (tmp_path / "veros.png").read_bytes().startswith(b"\x89PNG")
 

@@ -1,6 +1,6 @@
 """A twin experiment with the groundwater model MODFLOW 6, whose program `mf6` must be on the PATH.
 
-A well pumps from an aquifer between two rivers. From the heads in 36 other wells, xda estimates the
+Four wells pump from an aquifer between two rivers. From the heads in 36 others, xda estimates the
 heads everywhere, and the conductivity K. All that cycling needs is in run.toml and hooks.py; this
 script makes up the experiment, and scores it.
 """

@@ -49,6 +49,10 @@ def prepare(folder, members, cycles, days, spin_up, seed=0):
     states = HOOKS["read"](spun_up).da.perturb(errors, 1 + members, seed)
     truth, ensemble = states.isel(member=0, drop=True), states.isel(member=slice(1, None))
     first = {"free/0": truth, "free/1": ensemble.mean("member")}
+    rng, taper = np.random.default_rng(seed), xda.Localization("1800 km", vertical="1500 m")
+    # A first analysis takes out most of the errors, before they set off waves at the equator.
+    obs = xda.make_observations(floats(truth, rng), **SETTINGS["observations"])
+    ensemble = ensemble.da.letkf(obs, localization=taper, inflation=xda.RTPS(0.5), update="temp")
     first |= {f"initial/member_{k}": ensemble.isel(member=k) for k in range(members)}
     for name, state in first.items():
         HOOKS["write"](state, shutil.copytree(spun_up, folder / name))
@@ -59,7 +63,6 @@ def prepare(folder, members, cycles, days, spin_up, seed=0):
     xda.cycle(folder / "free", model, unobserved, "letkf", folder=folder / "nature", **schedule)
     nature = [forecasts(folder / "nature", cycle) for cycle in range(cycles + 1)]
     (folder / "floats").mkdir()
-    rng = np.random.default_rng(seed)
     for time, pair in zip(times[1:], nature[1:], strict=True):
         floats(pair.isel(member=0), rng).to_csv(folder / f"floats/{time:%Y%m%d}.csv", index=False)
     return nature

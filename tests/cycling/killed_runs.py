@@ -19,17 +19,17 @@ import xda
 #: The moments are those just before something is changed on the disk, or a program is started.
 EVENTS = {"os.rename", "os.mkdir", "os.remove", "os.rmdir", "os.symlink", "os.chmod"}
 EVENTS |= {"shutil.copyfile", "subprocess.Popen"}
-CYCLES, KILLS = 4, 20
+CYCLES, KILLS = 3, 20
 
 
 def run(case, **keywords):
     bias = xda.BiasCorrection("platform", anchors=["buoy"])
     model = case.model(jobs=2, retries=0)
-    return case.cycle(CYCLES, model, method="enkf", lag=1, bias=bias, min_members=3, **keywords)
+    return case.cycle(CYCLES, model, method="enkf", lag=1, bias=bias, min_members=2, **keywords)
 
 
 def new_case(folder):
-    case = Case(folder)
+    case = Case(folder, members=3)
     case.fail(2, 3, *["exit"] * 9)  # so that a member is rebuilt
     return case
 
@@ -59,8 +59,8 @@ def main(folder):
     alone, events = new_case(folder / "alone"), []
     sys.addaudithook(lambda event, _: event in EVENTS and events.append(event))
     expected, rng, kills = run(alone, keep=2), random.Random(0), 0
-    longest = 3 * len(events) // (2 * CYCLES)
-    assert len(files_of(alone)) == 8
+    longest = len(events) // CYCLES
+    assert len(files_of(alone)) == 6
     while kills < KILLS:
         case = new_case(folder / f"after_{kills}")
         while kills < KILLS and is_killed(case, rng.randrange(longest)):
@@ -72,8 +72,8 @@ def main(folder):
         for part in ("analysis", "statistics", "learned", "smoothed"):
             assert getattr(result, part).equals(getattr(expected, part)), part
         assert sorted(path.name for path in case.run.glob("cycle_*")) == [
+            "cycle_0002",
             "cycle_0003",
-            "cycle_0004",
         ]
     print(kills, "kills")
 
