@@ -25,7 +25,7 @@ class Option(NamedTuple):
 
 
 #: The filter of ``xda analyze`` and ``xda cycle``, unless they are given another.
-DEFAULT_METHOD = "letkf"
+DEFAULT_METHOD = "analyze"
 
 #: Flags by the library's keyword.
 Flags = dict[str, Option]

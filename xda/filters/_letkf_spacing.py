@@ -1,5 +1,6 @@
 """The LETKF's weights, solved for at the nodes of a lattice and interpolated (Yang et al. 2009)."""
 
+from xda.geometry._layout import Field
 from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
@@ -11,7 +12,7 @@ from xda.analysis._block import Rows
 from xda.analysis._chunks import by_grid
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import Columns, Increments, LocalIncrements
-from xda.geometry._lattice import lattice_around
+from xda.geometry._lattice import FURTHEST, lattice_around, stencil
 from xda.geometry._scales import horizontal_scales, sampled_points
 from xda.kernels._columns import perturbations
 from xda.kernels._interpolated import add_interpolated
@@ -22,8 +23,10 @@ from xda.localization._weighting import Weighting
 
 # "auto" promises a change of under 2 % of the increment, and judges it on a sample of the columns.
 _AIMED_AT, _SAMPLE = 0.017, 256
+_MOST_LEVELS, _MOST_ROWS = 16, 8  # that are tried, and of rows that have the same weights
+_FIRST_SHARE = 0.22  # of the support, which is the spacing to try first
 _LEAST_STRIDE = 1.5  # grid steps; with closer nodes, interpolation would save nothing
-_FIXED_COST, _INTERPOLATION_COST = 11, 2  # of a solve, and of its interpolation, as so many rows
+_FIXED_COST, _INTERPOLATION_COST = 11, 5  # of a solve, and of its interpolation, as so many rows
 _LARGE = 10_000_000  # values, from which an exact run is worth a word of advice
 
 
@@ -37,16 +40,19 @@ class _Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class InterpolatedTransform(Increments):
-    """An exact rule, applied to the identity at the nodes. The matrices are interpolated.
+    """An exact rule, whose matrices are found at the nodes and interpolated.
 
     The nodes' levels are ``step`` apart, on the scale of the vertical taper. They serve the
-    variables whose levels vary by column, which are ``uneven``, and any that have more levels.
+    variables whose levels vary by column, which are ``uneven``, and those with many ``close``
+    levels. Any other variable has nodes on its own levels.
     """
 
     exact: LocalIncrements
     spacing: float
     step: float
     uneven: tuple[int, ...]
+    close: tuple[int, ...]
+    cubic: bool
 
     @property
     def _weighting(self) -> Weighting:
@@ -60,7 +66,7 @@ class InterpolatedTransform(Increments):
     @property
     def values_at_once(self) -> int:
         """More than the cache holds if each level has its own solves, which then cost the most."""
-        return 5_000_000 if self._weighting.vertical else 1_000_000
+        return 5_000_000 if self._weighting.vertical else 2_500_000
 
     @property
     def sites_at_once(self) -> int:
@@ -70,13 +76,11 @@ class InterpolatedTransform(Increments):
     @property
     def margin(self) -> float:
         """How far a point may be from the nodes that it is interpolated from."""
-        return 2 * self.spacing
+        return FURTHEST * self.spacing
 
     def near(self, xyz: np.ndarray) -> Self:
         """Keep only the observations within reach of the nodes around some points."""
-        assert self._weighting.space is not None
-        nodes = lattice_around(self._weighting.space, self.spacing, xyz[~np.isnan(xyz[:, 0])])[0]
-        return replace(self, exact=self.exact.near(nodes))
+        return replace(self, exact=self.exact.near(xyz[~np.isnan(xyz[:, 0])], self.margin))
 
     def joined(self, others: Sequence[Self]) -> Self:
         """Return the rule for its own observations and those of some other rules like it."""
@@ -93,21 +97,21 @@ class InterpolatedTransform(Increments):
             live = np.flatnonzero(X.any(axis=(1, 2)))
         if not len(live) or not len(self.exact.sources) or space is None:
             return None
-        nodes, found = lattice_around(space, self.spacing, batch.xyz[live])
-        index, weight = np.zeros((len(X), 4), np.int64), np.zeros((len(X), 4), X.dtype)
+        nodes, *found, order = lattice_around(space, self.spacing, batch.xyz[live], self.cubic)
+        index, weight = (np.zeros((len(X), one.shape[1]), one.dtype) for one in found)
         index[live], weight[live] = found
         levels, count, K = list(self._levels(batch)), len(nodes), X.shape[2]
         rows, z = [level.row for level in levels], np.array([[level.z for level in levels]])
         numbers = np.arange(count)
         lattice = Batch(numbers, nodes, z, batch.t[:, rows], batch.variable[rows], 0 * numbers)
-        identity = np.tile(np.eye(K, dtype=X.dtype), (count, 1, 1))
+        sites = live[order]
         for same, links in self.exact.sources.link(lattice):
-            T = np.zeros_like(identity)
-            self.exact.add_linked(identity, np.arange(K), links, T)
-            shares = sum(levels[number].shares for number in same)
-            add_interpolated(
-                X, np.asarray(shares, X.dtype), (index, weight), T.reshape(count, -1), out
-            )
+            T = self.exact.matrices(links, K)
+            shares = np.asarray(sum(levels[number].shares for number in same), X.dtype)
+            served = np.flatnonzero(shares.any(axis=0))
+            shares = shares.take(served, axis=1)
+            own = sites if len(shares) == 1 else sites[shares[sites].any(axis=1)]
+            add_interpolated(X, (served, shares), (own, index, weight), T.reshape(count, -1), out)
         return None
 
     def saves_time(self, columns: Columns, stride: float) -> bool:
@@ -131,11 +135,11 @@ class InterpolatedTransform(Increments):
             is_uneven = variable in self.uneven and variable not in weighting.levels
             z = batch.z[: None if is_uneven else 1, rows]
             place = weighting.level(z, variable) / self.step if weighting.vertical else 0 * z
-            known = place[np.isfinite(place)]
-            lattice = np.unique([np.floor(known), np.ceil(known)])
-            if weighting.vertical and (is_uneven or len(np.unique(known)) > 1.5 * len(lattice)):
+            around, _, weight = stencil(np.where(np.isfinite(place), place, np.nan), self.cubic)
+            lattice = np.unique(around[np.abs(weight) > 0])
+            if weighting.vertical and (is_uneven or variable in self.close):
                 heights = np.exp(lattice * self.step) if weighting.in_log else lattice * self.step
-                parts = [np.fmax(1 - np.abs(place - node), 0) for node in lattice]
+                parts = [np.where(around == node, weight, 0).sum(axis=-1) for node in lattice]
                 heights, parts = [*heights, np.nan], [*parts, np.isnan(place)]
             elif weighting.vertical:
                 heights, parts = list(z[0]), list(np.eye(len(rows))[:, None])
@@ -174,7 +178,7 @@ def interpolated(
     if length > weighting.reach:
         raise ValueError(
             f"weight_spacing={spacing!r} is longer than the taper of {weighting.description}, so "
-            'observations between the nodes would be lost. Give about an eighth of it, or "auto".'
+            'observations between the nodes would be lost. Give about a sixth of it, or "auto".'
         )
     # In the vertical, the nodes are the same share of the taper apart.
     step = (
@@ -183,28 +187,40 @@ def interpolated(
         else np.inf
     )
     uneven = tuple(layout.fields[name].number for name in layout.heights)
-    return InterpolatedTransform(exact, length, step, uneven)
+    close = tuple(f.number for f in layout.fields.values() if _are_close(f, weighting, step))
+    # Very accurate observations give the weights an edge, at which a cubic would overshoot.
+    cubic = ensemble.well_conditioned
+    return InterpolatedTransform(exact, length, step, uneven, close, cubic)
+
+
+def _are_close(field: Field, weighting: Weighting, step: float) -> bool:
+    """Tell whether a variable has clearly more levels than the nodes need to span them."""
+    places = weighting.level(field.z, field.number) / step
+    places = np.unique(places[np.isfinite(places)])
+    return len(places) > 1.15 * len(np.unique(stencil(places, cubic=True)[0]))
 
 
 def chosen_spacing(exact: LocalIncrements, ensemble: ObsEnsemble) -> Length | None:
     """Find a spacing that changes the increments little; None if that would save no time."""
     weighting, scales = ensemble.weighting, horizontal_scales(ensemble.layout)
-    length = weighting.reach / 6
+    length = _FIRST_SHARE * weighting.reach
     if scales is None or varies_by_point(weighting) or length < _LEAST_STRIDE * scales.spacing:
         return None
-    samples = list(_sampled_columns(ensemble, exact))
+    columns = list(_sampled_columns(ensemble, exact))
+    samples = [part for one in columns for part in _thinned(one, weighting)]
     expected, unit = _increments(exact, samples), weighting.space and weighting.space.unit
     while length >= _LEAST_STRIDE * scales.spacing and expected.any():
         spacing = f"{length:.3g} {unit}" if unit else float(f"{length:.3g}")
         rule = interpolated(exact, ensemble, spacing)
-        if not any(rule.saves_time(one, length / scales.spacing) for one in samples):
+        if not any(rule.saves_time(one, length / scales.spacing) for one in columns):
             break
         error = _increments(rule, samples) - expected
         pairs = (error, expected), (error.mean(axis=1), expected.mean(axis=1))
         share = max(np.linalg.norm(a) / (np.linalg.norm(b) or np.inf) for a, b in pairs)
         if share <= _AIMED_AT:
             return spacing
-        length *= 0.97 * (_AIMED_AT / share) ** 0.5  # the error goes as the square of the spacing
+        print(spacing, share)
+        length *= 0.97 * (_AIMED_AT / share) ** (1 / (2 + rule.cubic))  # as the error goes
     return None
 
 
@@ -235,6 +251,18 @@ def _sampled_columns(ensemble: ObsEnsemble, exact: LocalIncrements) -> Iterator[
         X = X.reshape(len(points), -1, ensemble.members).astype(rows.dtype)
         batch = Batch(np.arange(len(points)), xyz[chosen], z, rows.t, rows.variable, points)
         yield Columns(batch, X, lambda _: None)
+
+
+def _thinned(columns: Columns, weighting: Weighting) -> Iterator[Columns]:
+    """Share some columns out among the groups of rows that have weights of their own."""
+    groups, batch = columns.batch.row_groups(weighting), columns.batch
+    groups = groups[:: -(-len(groups) // _MOST_LEVELS)]
+    each = min(len(groups), len(batch.index))
+    for number, rows in enumerate(groups):
+        own = slice(number % each, None, each)
+        z = batch.z[own] if len(batch.z) > 1 else batch.z
+        some = replace(batch, index=batch.index[own], xyz=batch.xyz[own], z=z, place=batch.place[own])
+        yield Columns(some, columns.X[own], columns.read).take(rows[:_MOST_ROWS])
 
 
 def _increments(rule: Increments, samples: list[Columns]) -> np.ndarray:
