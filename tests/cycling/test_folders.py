@@ -229,6 +229,33 @@ def test_an_ensemble_about_one_state_starts_from_that_states_file(case):
         assert_same(case.cycle(1, ensemble=ensemble), in_memory(ensemble, 1))
 
 
+def test_a_time_dimension_may_have_been_selected_and_several_times_are_refused(case):
+    for path in (case.folder / "initial").iterdir():
+        ds = xr.load_dataset(path)[["x", "u"]]
+        time = xr.Variable("time", [0.0], {"units": "s"})
+        timed = xr.Dataset({"x": ds["x"].variable, "u": (("time", "x"), [ds["u"]]), "time": time})
+        timed.to_netcdf(path, format="NETCDF3_CLASSIC")
+    ensemble = case.ensemble().isel(time=0)
+    assert_same(case.cycle(1, ensemble=ensemble), in_memory(ensemble, 1))
+    with pytest.raises(ValueError, match="has 2 times"):
+        case.cycle(ensemble=ensemble.drop_vars("time").expand_dims(time=[0.0, 1.0]))
+
+
+def test_the_time_of_a_wrf_file_is_checked(real_data, tmp_path):
+    (tmp_path / "case").mkdir()
+    with xr.open_dataset(real_data / "models/wrf_ideal/wrfinput_ekman_d01", decode_cf=False) as ds:
+        ds[["Times", "U", "V", "T"]].to_netcdf(tmp_path / "first", format="NETCDF3_CLASSIC")
+    state = xda.open_ensemble(tmp_path / "first")
+    ensemble = state.assign(U=state["U"] + xr.DataArray([0, 1], dims="member").astype("f4"))
+    command = ["perl", "-pi", "-e", "s/01_0.:00:00/01_0{{ 2 * cycle - 1 }}:00:00/g", "wrfinput"]
+    model = xda.ExternalModel(command, tmp_path / "case", "wrfinput", retries=0)
+    keywords = {"interval": "1 h", "end": "0001-01-01T02:00", "folder": tmp_path / "run"}
+    with pytest.raises(RuntimeError, match=r"In cycle 2.*wrong time, 0001-01-01T03"):
+        xda.cycle(ensemble, model, lambda time: None, "letkf", progress=False, **keywords)
+    with netCDF4.Dataset(tmp_path / "run/latest/member_001/wrfinput") as file:
+        assert_allclose(file["U"][:], ensemble["U"].isel(member=1))
+
+
 @given(st.text(st.characters(codec="utf-8", exclude_characters="\0")))
 def test_a_value_stays_one_word(value):
     words = words_of("command", "a {{ v }} --b='c {{ v }}'", {"v": value})

@@ -200,6 +200,11 @@ def on_run_clock(ensemble: xr.Dataset, start: Time) -> tuple[xr.Dataset, Time, T
     layout = layout_of(ensemble)
     if not any(field.time for field in layout.fields.values()):
         return ensemble, start, None
+    if (count := max(len(f.time.values) for f in layout.fields.values() if f.time)) > 1:
+        raise ValueError(
+            f"The ensemble has {count} times, and a forecast starts from one. Have the model write "
+            "one record to its restart, or give it read= and write= that take the last."
+        )
     own = Timeline(ensemble, layout)
     if start is None:
         return ensemble, None, own

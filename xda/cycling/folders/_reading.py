@@ -48,7 +48,7 @@ class RestartReader:
         with open_members([member], self.opening) as ds:
             lacking = start.parameters.drop_vars(ds.variables, errors="ignore")
             names = [name for name in self._first.layout.fields if name not in lacking]
-            alone = ds.squeeze(self._dim) if self._dim in ds.dims else ds
+            alone = _squeezed(ds, self._one_member)
             check_like(alone, self._one_member, names, self._timeline.name)
             self._check_time(ds, *window)
         return with_parameters(member, lacking, self.opening)
@@ -56,7 +56,7 @@ class RestartReader:
     def _check_time(self, ds: xr.Dataset, start: float, end: float) -> None:
         if (own := self._own_clock) is None:
             return
-        reached = own.read(ds if own.name in ds.variables else described(ds))
+        reached = own.read(described(ds))  # which turns text, such as WRF's, into dates
         scale = self._timeline.unit_in_seconds / own.unit_in_seconds
         wanted = own.start + (end - self._first.time) * scale
         if reached is not None and not abs(reached - wanted) <= _SLACK * (end - start) * scale:
@@ -69,6 +69,7 @@ class RestartReader:
         if new.nbytes <= SLAB_BYTES and self.opening.get("chunks") is None:
             with new:  # a single chunk gains nothing from dask
                 new.load(scheduler="synchronous")
+        new = _squeezed(new, self._like)
         positions = pd.Index(self._first.labels).get_indexer(pd.Index(labels))
         like, files = self._like.isel({self._dim: positions}), new.variables[FILE_COORDINATE]
         variables = {}
@@ -84,3 +85,8 @@ class RestartReader:
         ds = timeline.stamped(ds, time)
         ds.encoding = new.encoding
         return State(ds, layout_of(ds, ensemble=False), timeline, time, folders=tuple(members))
+
+
+def _squeezed(ds: xr.Dataset, like: xr.Dataset) -> xr.Dataset:
+    """Drop the dimensions of length 1, such as a time, that the user has selected from ``like``."""
+    return ds.squeeze([dim for dim, size in ds.sizes.items() if size == 1 and dim not in like.dims])
