@@ -244,7 +244,8 @@ def test_a_time_dimension_may_have_been_selected_and_several_times_are_refused(c
 def test_the_time_of_a_wrf_file_is_checked(real_data, tmp_path):
     (tmp_path / "case").mkdir()
     with xr.open_dataset(real_data / "models/wrf_ideal/wrfinput_ekman_d01", decode_cf=False) as ds:
-        ds[["Times", "U", "V", "T"]].to_netcdf(tmp_path / "first", format="NETCDF3_CLASSIC")
+        kept = ["Times", "U", "V", "W", "T", "PH", "PHB", "P", "PB", "XLAT", "XLONG"]
+        ds[kept].to_netcdf(tmp_path / "first", format="NETCDF3_CLASSIC")
     state = xda.open_ensemble(tmp_path / "first")
     ensemble = state.assign(U=state["U"] + xr.DataArray([0, 1], dims="member").astype("f4"))
     command = ["perl", "-pi", "-e", "s/01_0.:00:00/01_0{{ 2 * cycle - 1 }}:00:00/g", "wrfinput"]

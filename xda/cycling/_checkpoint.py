@@ -5,6 +5,7 @@ import hashlib
 import json
 import os
 import re
+import uuid
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -21,6 +22,7 @@ from xda._version import check_format
 from xda.cycling._forecast import with_values
 from xda.geometry._labels import matched
 from xda.geometry._layout import Layout
+from xda.io.ensemble._slabs import SLAB_BYTES
 from xda.io.write._datasets import write_groups
 from xda.kernels._noise import key_of
 from xda.quantities._units import units_of
@@ -103,6 +105,20 @@ def _load(path: Path, group: str | None = None, decode: bool = True) -> xr.Datas
     )
     ds.attrs.pop(_RUN, None)
     return ds
+
+
+def open_learned(path: Path, group: str | None, like: xr.Dataset) -> xr.Dataset:
+    """Open what has been learned. Its large fields stay on the disk, in the chunks of a state."""
+    ds = xr.open_dataset(path, engine="netcdf4", group=group, decode_timedelta=True, cache=False)
+    lazy = (one for one in like.data_vars.variables.values() if one.chunks)
+    chunks = {dim: sizes for one in lazy for dim, sizes in one.chunksizes.items()}
+    if ds.nbytes <= SLAB_BYTES or not chunks:
+        with ds:
+            return ds.load().drop_encoding()
+    for name, variable in dict(ds.data_vars.variables).items():
+        own = {dim: chunks[dim] for dim in variable.dims if dim in chunks}
+        ds[name] = variable.chunk(own, name=f"xda-learned-{uuid.uuid4().hex}") if own else variable.load()
+    return ds.drop_encoding()
 
 
 def open_checkpoint(path: str | os.PathLike[str]) -> CycleResult:
@@ -274,7 +290,7 @@ class Checkpoint:
         """Return the saved values, undecoded and so exact, with the labels of the first state."""
         with prefixed_errors(f"checkpoint={str(self.path)!r} does not fit the ensemble"):
             saved = matched(_load(self.path, decode=False), like, layout)
-            learned = matched(_load(self.path, "learned"), like, layout)
+            learned = matched(self._learned(like), like, layout)
         variables = {}
         for name, variable in like.variables.items():
             if name in like.xindexes or name == time or name not in saved.variables:
@@ -287,6 +303,9 @@ class Checkpoint:
         analysis = like.assign(variables)
         analysis.attrs = own | attrs
         return CycleResult(analysis, _load(self.path, "statistics"), learned)
+
+    def _learned(self, like: xr.Dataset) -> xr.Dataset:
+        return _load(self.path, "learned")
 
     def read_group(self, name: str) -> xr.Dataset:
         """Return one group of the file, undecoded."""

@@ -21,7 +21,7 @@ from pathlib import Path
 import xarray as xr
 
 from xda._settings import Json, reference_to
-from xda.cycling._checkpoint import Checkpoint, CycleResult
+from xda.cycling._checkpoint import Checkpoint, CycleResult, open_learned
 from xda.cycling.folders._member import RECORD
 from xda.cycling.folders._model import ExternalModel
 from xda.cycling.folders._template import Template
@@ -158,6 +158,9 @@ class FolderCheckpoint(Checkpoint):
 
     def _described(self, model: object) -> dict[str, Json]:
         return self._model
+
+    def _learned(self, like: xr.Dataset) -> xr.Dataset:
+        return open_learned(self.path, "learned", like)
 
     def compare(self, run: dict[str, Json], defaults: Mapping[str, Json]) -> None:
         """Refuse other settings. A run that an error has stopped may go on with a mended model."""

@@ -7,7 +7,7 @@ from typing import Self
 
 import xarray as xr
 
-from xda.cycling._checkpoint import open_checkpoint
+from xda.cycling._checkpoint import Checkpoint
 from xda.cycling._timeline import plain_time
 from xda.cycling.folders._run_folder import CHECKPOINT, FAILURES, PLAN, STOPPED, RunFolder
 
@@ -50,8 +50,8 @@ class Status:
         folder, plan = RunFolder(path), json.loads((path / PLAN).read_text())
         with folder.locked(0) as is_free:
             error = _lines(path / STOPPED) if is_free else []
-        has_cycles = (path / CHECKPOINT).exists()
-        statistics = open_checkpoint(path / CHECKPOINT).statistics if has_cycles else xr.Dataset()
+        saved = Checkpoint(path / CHECKPOINT)
+        statistics = saved.read_group("statistics") if saved.run else xr.Dataset()
         done = statistics.sizes.get("cycle", 0)
         if "step" in statistics.dims:  # it is a run of esmda
             done, statistics = statistics.sizes["step"], xr.Dataset()

@@ -3,7 +3,7 @@
 import os
 import uuid
 from collections.abc import Mapping, Sequence
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 
@@ -17,8 +17,13 @@ from xda.cycling.folders._member import LOG, MemberFolder
 from xda.cycling.folders._run_folder import remove
 from xda.cycling.folders._runner import Runner
 from xda.cycling.folders._template import Values, words_of
+from xda.cycling._checkpoint import open_learned
+from xda.io.write._datasets import writing
 from xda.io.write._restarts import RestartJob
 from xda.io.write._staging import Transaction, _flush
+
+#: What is learned for each value of a lazy state can take as much room as ten members.
+_LEARNED = ".xda-learned.nc"
 
 
 def stored(
@@ -51,6 +56,7 @@ def stored(
         if source.key and source.path.parent.name == name:  # it is this member's own forecast
             member = replace(member, prior=os.path.relpath(source.path, member.path))
         members.append(member)
+    lazy = {n: v for n, v in analysed.learned.items() if v.chunks} if analysed else {}
     analysed = _write(ds, originals, members, group, analysed)
     if for_model:
         members = [handed_back(runner, member) for member in members]
@@ -62,6 +68,9 @@ def stored(
     remove(target)
     draft.rename(target)
     _flush(target.parent, runner.folder.path)
+    if analysed and lazy:
+        learned = open_learned(target / _LEARNED, None, xr.Dataset(lazy)).variables
+        analysed = replace(analysed, learned={**analysed.learned, **{n: learned[n] for n in lazy}})
     return [replace(member, path=target / member.path.name) for member in members], analysed
 
 
@@ -82,12 +91,17 @@ def _write(
     }
     job = RestartJob.of(ds, [one.state_files for one in originals], None, group)  # type: ignore[arg-type]
     job = replace(job, targets=[targets[restart.path] for restart in job.restarts])
-    with Transaction() as transaction, job.writing(transaction) as (work, answers):
+    with Transaction() as transaction, ExitStack() as files:
+        work, answers = files.enter_context(job.writing(transaction))
         if analysed is None:
             answers += compute(*work, progress=False)
-        else:
-            analysed, done = analysed.computed_with(work)
-            answers += done
+            return None
+        small, more = {n: v for n, v in analysed.learned.items() if v.chunks is None}, []
+        if large := {n: v for n, v in analysed.learned.items() if n not in small}:
+            groups, path = {"/": xr.Dataset(large)}, members[0].path.with_name(_LEARNED)
+            more = files.enter_context(writing(groups, path, "netCDF", {}, transaction)).work
+        analysed, done = replace(analysed, learned=small).computed_with([*work, *more])
+        answers += done[: len(work)]
     return analysed
 
 

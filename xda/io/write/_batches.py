@@ -52,9 +52,13 @@ def write_tasks(variables: Mapping[Hashable, xr.Variable], writer: Writer) -> Ar
     """Return a dask array of the writer's answers, whose computation writes the variables."""
     from dask.array import Array as DaskArray
     from dask.highlevelgraph import HighLevelGraph
+    from dask.task_spec import DataNode
 
     name = f"xda-write-{uuid.uuid4().hex}"
     node, graph = shared(writer, "xda-writer")
+    if active_client() is None:
+        # As a task it may be run last, while all chunks that other outputs need wait for it.
+        graph[node] = DataNode(node, writer)
     batches = list(_batches(variables))
     for number, batch in enumerate(batches):
         places, keys = zip(*batch, strict=True)
