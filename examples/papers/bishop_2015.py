@@ -86,7 +86,8 @@ def volume_differences(volumes, trials):
     prior, obs = rings(np.zeros((trials, 2, SIZE))), observations(*np.hstack(parts))
     settings = {"static": static(18), "static_weight": 1, "localization": None, "patch": 1}
     analyses = [
-        prior.da.chef(obs, volume=volume, seed=0, **PERTURBED, **settings) for volume in volumes
+        prior.da.chef(obs, volume=volume, seed=0, screen=False, **PERTURBED, **settings)
+        for volume in volumes
     ]
     return np.abs([analysis["u"].mean("member").values - optimal for analysis in analyses])
 
@@ -126,8 +127,9 @@ def some_trials(rng, scenario, density, trials):
     )
     # The paper's volume, two correlation widths, is the whole ring.
     chef = {"localization": xda.Gaussian(length(taper)), "volume": "all", "seed": 0} | PERTURBED
+    chef["screen"] = False  # the paper uses every observation
     analyses = {
-        "EnSRF": prior.da.ensrf(obs, localization=xda.Gaussian(length(3.15))),
+        "EnSRF": prior.da.ensrf(obs, localization=xda.Gaussian(length(3.15)), screen=False),
         "CHEF": prior.da.chef(obs, **chef),
         "hybrid CHEF": prior.da.chef(obs, static=static(3), static_weight=weight, **chef),
     }

@@ -131,7 +131,9 @@ class Bench:
             obs = NETWORK.assign(value=("obs", values[cycle].values))
             for scheme, analyse in filters.items():
                 own = keywords(scheme, self.static, *setting) | {"previous": results.get(scheme)}
-                results[scheme] = analyse(prior, obs, seed=cycle, full_output=True, **own)
+                results[scheme] = analyse(
+                    prior, obs, seed=cycle, screen=False, full_output=True, **own
+                )
             mean, hybrid = results["EnSRF"].analysis.mean("member"), results["hybrid"].analysis
             state = hybrid - hybrid.mean("member") + mean
             means.append(mean)

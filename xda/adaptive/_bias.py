@@ -49,6 +49,15 @@ class BiasCorrection(Setting, AdaptiveBias):
     cycles : float
         The length of the memory. A longer one gives steadier coefficients.
 
+    Notes
+    -----
+    A group that is absent from a cycle keeps its coefficients. An observation that lacks a
+    predictor is flagged ``missing_value``, unless its whole group lacks that predictor.
+
+    Quality control uses the bias of the cycle before. The screening compares each group of five or
+    more about its own median, so it lets a new bias pass. ``outlier_threshold`` does not, and can
+    keep a large bias from ever being learned.
+
     Examples
     --------
     >>> BiasCorrection("platform", predictors=["angle"], anchors=["buoy"]).anchors

@@ -43,7 +43,7 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
     ----------
     support : length, optional
         The distance beyond which pairs are left out. Without it every observation meets every
-        state value, which is slow on a large grid.
+        state value, which is slow on a large grid. It is a sharp cut, not a taper.
     bins : int
         The number of equal intervals of correlation.
     beta : float
@@ -63,6 +63,11 @@ class CorrelationErrorReduction(Setting, AdaptiveLocalization):
         wide for the first 21, and then widen by a tenth each.
     learn : bool
         With False the distributions stay as they are.
+
+    Notes
+    -----
+    Pairs without a level form a subset of their own. A variable without a horizontal position gets
+    a sweep of its own, in which the observations' correlations with each other are not reduced.
     """
 
     support: Length | None = None

@@ -58,13 +58,15 @@ class Options:
         from earlier analyses, through ``previous=``. See also `RTPS`, `RTPP`, `AdaptiveInflation`,
         `AdditiveNoise` and `InnovationInflation`.
     operator : operator, callable or mapping, optional
-        The observation operator H; by default linear interpolation. One of `xda.operators`, a
-        function ``(ensemble, obs) -> DataArray(obs, member)``, or a mapping of these by variable.
+        The observation operator H: one of `xda.operators`, a function
+        ``(ensemble, obs) -> DataArray(obs, member)``, or a mapping of these by variable. The
+        default is linear interpolation, moved to each station's elevation where that is known.
     update : str or list of str, optional
         The variables to change; by default all but those that the model's convention leaves alone.
     time_window : duration, (start, end) or "all", optional
         For a state at one time, the observations to use. A duration is the whole width, centred on
-        that time, and leaves out its start. Without it, observations may span at most 6 hours.
+        that time, and leaves out its start. A pair includes both ends. Without it, the
+        observations must lie within 6 hours of each other and of the state.
     bounds : mapping, optional
         (lower, upper) by variable, such as ``{"tp": (0, None)}``, to which the result is clipped.
         They replace the natural bounds of the variable's quantity, and ``(None, None)`` removes

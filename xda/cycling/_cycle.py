@@ -160,7 +160,14 @@ def cycle(  # type: ignore[misc]
     Warns
     -----
     UserWarning
-        If the innovations stay much larger than the spread.
+        If the innovations stay much larger than the spread. Also if observations lie in no window,
+        unless there is a checkpoint from which a later call can go on to them.
+
+    Notes
+    -----
+    The rows of a `operators.Weighted` operator follow their observations into the windows. The
+    fields of a checkpoint are matched by their coordinates, so the ensemble's dimensions, members
+    and latitudes may come in another order. The whole run adds one line to ``history``.
 
     Examples
     --------

@@ -56,7 +56,9 @@ def reconstruct(
     """Analyse one fixed prior anew for each time, as in a palaeoclimate reconstruction.
 
     No forecast links the times (Hakim et al. 2016). The prior is read once, and held in memory.
-    With ``ensrf`` and ``letkf``, the times that have the same observing network share one gain.
+    With ``ensrf`` and ``letkf``, the times that have the same observing network share one gain,
+    which is far quicker. They cannot share it with a function or weights as ``operator``, with
+    correlated errors, or if anything makes the analysis nonlinear or random, as bounds do.
 
     Parameters
     ----------
@@ -68,7 +70,8 @@ def reconstruct(
     times : sequence, optional
         The times to analyse; by default each distinct time of the observations. An observation
         counts at the nearest. One whose period spans n times counts at each of them, with n times
-        its error variance.
+        its error variance. For one such proxy, this moves each mean exactly as a joint analysis of
+        all n would, but the spread shrinks somewhat more.
     interval : duration or float, optional
         The spacing of the times; with ``times``, the width of each one's window. For dates,
         ``"1 year"`` and ``"3 months"`` follow the calendar.

@@ -85,6 +85,7 @@ def twin_experiment(  # type: ignore[misc]
         For the truth, all noise and the filter. It is drawn if absent, and always recorded.
     network : Dataset, optional
         Observations whose values are replaced in each cycle. By default, every value of the state.
+        Levels that follow the state, such as sigma levels, move with it.
     interval : float or duration, optional
         The time between analyses, by default ``model.dt``. A duration if the truth has a date.
     spin_up : int

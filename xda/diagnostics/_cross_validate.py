@@ -48,7 +48,8 @@ def cross_validate(
         The prior.
     obs : Dataset
         The observations. Quality control keeps values out of the analyses but not out of the
-        scores, so that different settings are scored on the same observations.
+        scores, so that different settings are scored on the same observations. Their own
+        ``predicted`` is updated as if it were part of the state.
     method : str or function
         A filter's name, or any function that is called like a filter.
     folds : int or "leave-one-out"

@@ -50,6 +50,8 @@ class Localization(Setting):
     levels : mapping, optional
         A level for variables that have none, and for their observations, such as
         ``{"ssh": "0 m"}`` or ``{"ps": "1000 hPa"}``. The vertical taper then applies to them.
+        The level is a value of the state's vertical coordinate, so on a depth axis ``"10 m"`` is
+        below the surface. A state with both heights and depths takes it as a height.
     by : str, optional
         The observations' column whose values are the keys of those mappings. The default is
         ``"variable"``.
@@ -66,6 +68,22 @@ class Localization(Setting):
     Tapers that differ by type or by place, or that go round land, are not positive definite.
     `letkf` and the serial filters take them, and the filters that solve with the tapered
     covariance refuse them.
+
+    In a mapping, an observation acts with its own type's taper, on the state and on the other
+    observations. A key that no observation has is allowed, since a type may be absent from some
+    cycles, but with ``by="variable"`` it must name a quantity of the state.
+
+    A field of supports is interpolated to staggered grids and to the observations. Where it is NaN,
+    and beyond its grid, its nearest value holds. A zonal mean takes the longest support.
+    ``xda_settings`` records a small field itself. Of a large one it has only a fingerprint, so that
+    field must be passed again to repeat the analysis.
+
+    A covariate must be the same for all members and times, and does not apply to parameters and
+    zonal means. `chef` and `hybrid_3dvar` taper between model points, so they use the field alone
+    and not the observations' values of it.
+
+    With barriers, staggered points and observations enter the water at the nearest wet corner of
+    their cell.
 
     Examples
     --------

@@ -164,6 +164,16 @@ class Weighted(LinearOperator):
         vertical for a weighting function. Along the others the state is interpolated. Weights are
         used as they are, not normalised, and matched by label where they have coordinates. In a
         mapping by variable, ``obs`` may count all observations or only that variable's.
+
+    Examples
+    --------
+    >>> import xarray as xr, xda
+    >>> levels = {"level": ("level", [850.0, 500], {"units": "hPa"}), "x": [0.0]}
+    >>> t = xr.DataArray([[[280.0], [260]], [[284], [264]]], levels, ("member", "level", "x"), "t")
+    >>> weights = xr.DataArray([[0.75, 0.25]], {"level": t["level"]}, ("obs", "level"))
+    >>> obs = xda.make_observations(variable="t", value=[277.0], error_std=0.5, x=0)
+    >>> t.da.predict(obs, operator=Weighted(weights)).values.tolist()
+    [[275.0, 279.0]]
     """
 
     weights: xr.DataArray

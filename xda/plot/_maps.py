@@ -89,6 +89,10 @@ def increment(
 ) -> "Axes":
     """Draw the analysis mean minus the prior mean: a map, or a line on a 1-D grid.
 
+    A map is in plain longitude and latitude, and masked points are grey. A global one keeps its
+    edge away from the observations. If those are very many, a sample is drawn, and the legend says
+    so. Without any data for coastlines, the state's own mask is outlined.
+
     Parameters
     ----------
     prior : Dataset or DataArray
