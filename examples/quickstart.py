@@ -24,10 +24,10 @@ prior = others.drop_vars("time").rename(time="member").to_dataset()
 # Buoys on three latitudes, about every 12 degrees of longitude where there is sea.
 buoys = truth.isel(latitude=[2, 9, 16], longitude=slice(2, None, 14))
 buoys = buoys + np.random.default_rng(0).normal(0, 0.2, buoys.shape)
-obs = xda.make_observations(buoys, variable="surface_temperature", error_std=0.2)
+obs = xda.make_observations(buoys, variable="surface_temperature")
 obs = obs.isel(obs=obs["value"].notnull())
 
-analysis = prior.da.letkf(obs, localization="6000 km")
+analysis = prior.da.analyze(obs)
 
 fields = {
     "Prior mean": prior["surface_temperature"].mean("member"),

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"
 FORMAT = 1
 
 
