@@ -202,7 +202,7 @@ def test_each_forecast_runs_once_and_nothing_grows(lazy, by_member):
 
 def test_a_clusters_scheduler_forgets_old_cycles(monkeypatch):
     distributed = pytest.importorskip("distributed")
-    monkeypatch.setattr("xda.cycling._loop._LINEAGE", 2)
+    monkeypatch.setattr("xda.cycling._forecast._LINEAGE", 2)
     ensemble, obs = problem(6)
     ancestors = []
 

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose
 from programs import Case
 
 import xda
+from xda.cycling import _checkpoint
 from xda.cycling.folders._run_folder import RunFolder
 from xda.cycling.folders._template import words_of
 
@@ -52,11 +53,16 @@ def halved(prior, obs, **keywords):
         ({"x": 3}, {"method": halved}),
     ],
 )
-def test_folders_give_what_memory_gives_also_when_the_run_is_extended(case, chunks, keywords):
+def test_folders_give_what_memory_gives_also_when_the_run_is_extended(
+    case, chunks, keywords, monkeypatch
+):
+    monkeypatch.setattr(_checkpoint, "SLAB_BYTES", 0)  # so that what is learned counts as large
     case.cycle(1, ensemble=case.ensemble(chunks=chunks), **keywords)
     result = case.cycle(2, ensemble=case.ensemble(chunks=chunks), **keywords)
     assert_same(result, in_memory(case.ensemble(), **keywords))
     assert bool(result.analysis["u"].chunks) == bool(chunks)
+    if "method" not in keywords:
+        assert bool(result.learned.chunks) == bool(chunks)
     with xda.open_ensemble(case.run / "latest/*/") as latest:
         assert latest["u"].variable.equals(result.analysis["u"].variable)
         assert latest["member"].values.tolist() == [1, 2, 3, 4]
@@ -243,9 +249,9 @@ def test_a_time_dimension_may_have_been_selected_and_several_times_are_refused(c
 
 def test_the_time_of_a_wrf_file_is_checked(real_data, tmp_path):
     (tmp_path / "case").mkdir()
-    with xr.open_dataset(real_data / "models/wrf_ideal/wrfinput_ekman_d01", decode_cf=False) as ds:
-        kept = ["Times", "U", "V", "W", "T", "PH", "PHB", "P", "PB", "XLAT", "XLONG"]
-        ds[kept].to_netcdf(tmp_path / "first", format="NETCDF3_CLASSIC")
+    path = real_data / "models/wrf_ideal/wrfinput_ekman_d01"
+    with xr.open_dataset(path, decode_times=False) as ds:
+        ds[["Times", "U", "V", "T"]].to_netcdf(tmp_path / "first", format="NETCDF3_CLASSIC")
     state = xda.open_ensemble(tmp_path / "first")
     ensemble = state.assign(U=state["U"] + xr.DataArray([0, 1], dims="member").astype("f4"))
     command = ["perl", "-pi", "-e", "s/01_0.:00:00/01_0{{ 2 * cycle - 1 }}:00:00/g", "wrfinput"]

@@ -85,8 +85,9 @@ class AutomaticInflation(Adaptive, Inflation):
         prior, zeros, kept, before = ensemble.prior, {}, {}, {}
         for name, field in prior.layout.fields.items():
             members = prior.given[name]
-            zeros[name] = np.zeros_like(members, float, shape=(3, *members.shape[1:]))
             before[name] = old = _Before.of(prior, field)
+            # Zeros that came from nothing would all be made at once, long before their chunks.
+            zeros[name] = np.concatenate([0 * old.spread] * 3)
             if is_lazy(members) or old.is_parameter.any():
                 # Integers that differ by less than this are rounded to one value.
                 floor = np.maximum(_FLOOR * old.memory.first_spread, 0.5 if field.integers else 0)
