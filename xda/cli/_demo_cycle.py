@@ -18,7 +18,7 @@ from xda.covariance._perturb import perturb
 from xda.io.write._datasets import write_netcdf
 from xda.localization._tapers import Gaussian
 
-_MEMBERS, _CYCLES, _ERROR, _SPEED = 10, 4, 0.1, 1.0
+_MEMBERS, _CYCLES, _ERROR, _SPEED = 8, 3, 0.1, 1.0
 _START = pd.Timestamp("2024-01-01")
 _FIRST_LINE = "# Written by xda demo --cycle. Paths count from this file's folder.\n"
 _RUN = """
@@ -32,7 +32,7 @@ timeout = "5 min"
 [cycle]
 ensemble = "initial"
 start = 2024-01-01T00:00:00
-end = 2024-01-02T00:00:00
+end = 2024-01-01T18:00:00
 interval = "6 h"
 observations = "obs/{{time:%Y%m%d%H}}.csv"
 folder = "run"

@@ -42,7 +42,7 @@ def stored(
     What is lazy in ``analysed`` is computed in the same pass. ``balancing`` has the values with
     which to run ``after_analysis``, if it is to run.
     """
-    for abandoned in target.parent.glob("draft_*"):
+    for abandoned in target.parent.glob("draft_" + "[0-9a-f]" * 32):
         remove(abandoned)
     # A command that has outlived an earlier job must never find this folder under its old name.
     draft = target.with_name(f"draft_{uuid.uuid4().hex}")
