@@ -49,7 +49,7 @@ class Convention:
         - Add the angle from the east to the grid's x axis, with the standard name
           ``angle_of_rotation_from_east_to_x``.
         - Make a variable a coordinate, so that it is neither observed nor analysed.
-        - Set the attributes of xda that the manual lists under "Describing another model".
+        - Set xda's own attributes, which the notes below list.
     quantities : mapping
         The standard name and the units of each variable. A key may list several names, of which the
         first that the Dataset has is meant.
@@ -84,6 +84,19 @@ class Convention:
     needs : mapping
         For the pattern of a variable that may be in a grid file, a sentence that says which file
         to give. It is shown if the Dataset has no such variable.
+
+    Notes
+    -----
+    These attributes of a variable say what CF has no words for.
+
+    - ``xda_left_alone = "tendencies"``: it is analysed only if ``update=`` names it. The value is
+      the reason that ``describe()`` shows.
+    - ``xda_bounds = (0, np.inf)``: its natural bounds.
+    - ``xda_goes_with = "tn tb"``: the variables that must be analysed together.
+    - ``xda_column_of = "u dz"``: what it sums over levels and, for a mean, the thicknesses.
+    - ``xda_offset = 300``: what the model subtracted from the quantity of its standard name.
+    - ``xda_layers = "Layer"``: it is a thickness in metres or Pa, and depth or pressure is its sum
+      along this dimension, from the top.
 
     Examples
     --------

@@ -82,7 +82,9 @@ class Analysed:
 
     def computed_with(self, work: Sequence[Array]) -> tuple["Analysed", list[np.ndarray]]:
         """Compute the fit and what was learned, in one pass over the state with some other work."""
-        *done, variables, columns = compute(*work, [*self.learned.values()], [*self.fit], progress=False)
+        *done, variables, columns = compute(
+            *work, [*self.learned.values()], [*self.fit], progress=False
+        )
         learned, fit = dict(zip(self.learned, variables, strict=True)), Fit(*columns)
         return replace(self, learned=learned, find_fit=lambda: fit), done
 

@@ -117,7 +117,9 @@ def open_learned(path: Path, group: str | None, like: xr.Dataset) -> xr.Dataset:
             return ds.load().drop_encoding()
     for name, variable in dict(ds.data_vars.variables).items():
         own = {dim: chunks[dim] for dim in variable.dims if dim in chunks}
-        ds[name] = variable.chunk(own, name=f"xda-learned-{uuid.uuid4().hex}") if own else variable.load()
+        ds[name] = (
+            variable.chunk(own, name=f"xda-learned-{uuid.uuid4().hex}") if own else variable.load()
+        )
     return ds.drop_encoding()
 
 

@@ -163,7 +163,8 @@ class Weighted(LinearOperator):
         Dense or sparse, on ``obs`` and some of the variable's dimensions: all of them, or only the
         vertical for a weighting function. Along the others the state is interpolated. Weights are
         used as they are, not normalised, and matched by label where they have coordinates. In a
-        mapping by variable, ``obs`` may count all observations or only that variable's.
+        mapping by variable, ``obs`` may count all observations or only that variable's. Up to a
+        tenth of a level's weight may fall on masked points.
     """
 
     weights: xr.DataArray

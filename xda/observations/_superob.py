@@ -30,7 +30,8 @@ def superob(
     Values, positions and ``predicted`` are averaged with weights w ∝ 1/σ² that add up to 1. The
     mean's error variance is (1 − c) Σ w²σ² + c (Σ wσ)², where c is ``correlation``. Observations
     of different quantities, in different units, or that differ in a coordinate for which no size
-    is given, are never merged. The result does not depend on the order of the rows.
+    is given, are never merged. The result does not depend on the order of the rows. Observations
+    with an ``error_correlation`` can only be thinned.
 
     Parameters
     ----------
@@ -39,7 +40,7 @@ def superob(
         counted in the attribute ``xda_observations_unusable``.
     horizontal : str or float, optional
         The side of a box: ``"50 km"`` or ``"0.5 degrees"`` of arc; for ``x`` and ``y``, also a
-        number in their units.
+        number in their units. Boxes are nearly square at every latitude.
     vertical : str, float or list of them, optional
         Its thickness: ``"50 hPa"``, ``"10 m"``, ``"0.2 scale_heights"``, or one size for each kind
         of coordinate. ``"all"`` merges whole columns.

@@ -11,13 +11,13 @@ import xarray as xr
 
 from xda._progress import compute
 from xda.cycling._assimilate import Analysed
+from xda.cycling._checkpoint import open_learned
 from xda.cycling._model_runs import RunError
 from xda.cycling.folders._files import handed_back, with_all_files
 from xda.cycling.folders._member import LOG, MemberFolder
 from xda.cycling.folders._run_folder import remove
 from xda.cycling.folders._runner import Runner
 from xda.cycling.folders._template import Values, words_of
-from xda.cycling._checkpoint import open_learned
 from xda.io.write._datasets import writing
 from xda.io.write._restarts import RestartJob
 from xda.io.write._staging import Transaction, _flush

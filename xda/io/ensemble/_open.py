@@ -63,19 +63,29 @@ def open_ensemble(
     preprocess : callable, optional
         Applied to each file's lazy Dataset before the files are compared.
     **kwargs
-        Passed to :func:`xarray.open_dataset`, such as ``drop_variables`` or ``group``.
+        Passed to :func:`xarray.open_dataset`, such as ``drop_variables`` or ``filter_by_keys``.
+        ``group`` is needed only if several netCDF groups, and not the root, hold fields.
 
     Returns
     -------
     xarray.Dataset
         The ensemble. From several files, it has the coordinate ``member_file``, and its member
         dimension is named after the files' own member coordinate, or else ``member``. One file
-        keeps the dimensions that it has.
+        keeps the dimensions that it has. The members' labels are the files' own if those are
+        distinct, else the one number that varies in the file names, else 0, 1, 2 and so on.
+        Attributes on which the files disagree are dropped.
 
     Raises
     ------
     ValueError
         If the files differ in grid, times, variables or units.
+
+    Notes
+    -----
+    A GRIB control forecast joins the perturbed ones as a member. Each field keeps its own levels.
+    Where names would clash, later levels are numbered (``heightAboveGround_2``), and a parameter on
+    a second kind of level is named after it (``t_surface``). Fields with different times or grids
+    must be chosen with ``filter_by_keys``. No index files are left behind.
     """
     from dask.base import tokenize
 

@@ -63,6 +63,15 @@ def write_obs_seq(
     types : mapping, optional
         The DART type of each variable, as in ``{"t2m": "LAND_SFC_TEMPERATURE"}``. By default the
         type that an observation was read with, or else the variable's name.
+
+    Notes
+    -----
+    A row's vertical position is its depth, else its pressure, altitude or level. Rows without a
+    position or a time are left out, with a warning. Periods, correlations and heights above the
+    ground are refused. So is a type such as a radial velocity without its ``obs_metadata``.
+
+    ``DART quality control`` is 0 for a used observation (2 without a posterior), 6 for one without
+    a value or an error, 7 for an outlier, and otherwise 4.
     """
     if isinstance(obs, xr.Dataset) or not hasattr(obs, "observations"):
         observations, state = Observations(cast(xr.Dataset, obs)), None  # checks the type

@@ -97,13 +97,22 @@ def open_observations(
         positions, and the rest. To read several variables, map the file's names (or patterns with
         ``*``) to the state's: ``variable={"TEMP": "thetao", "PSAL": "so"}``. ``error_std``,
         ``error_variance``, ``units``, ``quality`` and ``accept`` may be mappings by either name.
-        ``predicted`` may name an ensemble in the file: ``"prior"``, ``"external_FO"``, ``"HofX"``.
+        ``predicted`` may name an ensemble in the file: DART's ``"prior"``, ``"posterior"`` or
+        ``"external_FO"``, or ``"HofX"`` for IODA's groups ``HofX_1``, ``HofX_2`` and so on.
 
     Returns
     -------
     xarray.Dataset
         A CF ``point`` Dataset on ``obs``. Its attribute ``xda_notes`` says what was inferred or
         left out.
+
+    Notes
+    -----
+    From an obs_seq file, the vertical codes 2, 3, 1, 4 and −1 become ``pressure``, ``height``,
+    ``model_level_number``, ``scale_height`` and ``surface_elevation``. Its copies become ``truth``,
+    ``prior_mean``, ``prior_spread``, ``analysis_mean`` and ``analysis_spread``. Its other fields
+    become ``obs_type``, ``data_qc``, ``dart_qc`` and ``obs_metadata``. An identity observation has
+    the type ``IDENTITY``, and a ``state_index`` that counts from 0.
     """
     check_duplicates(duplicates)
     readers = {file: find_reader(file) for file in _find(path)}

@@ -60,6 +60,18 @@ def write_netcdf(
     **kwargs
         ``encoding``, ``format`` and ``unlimited_dims``, as in :meth:`xarray.Dataset.to_netcdf`.
         Values are packed into integers only if ``encoding`` asks for it.
+
+    Notes
+    -----
+    The file differs from the Dataset, which is not modified, in these ways.
+
+    - Inherited packing, quantization and ``actual_range`` are dropped. Compression is kept.
+    - Coordinates and bounds have no ``_FillValue``. Times are whole numbers, stored as doubles.
+    - Latitude, longitude and time that are known only by name get their CF attributes.
+    - Malformed standard names are removed, and a variable without one gets a ``long_name``.
+    - Member labels that are text become a character array. In a file's name, characters such as
+      ``/`` are percent-encoded.
+    - In netCDF-3, an integer attribute beyond 32 bits, such as a drawn seed, becomes text.
     """
     _write({"/": as_file(ds)}, path, "netCDF", progress, kwargs)
 
