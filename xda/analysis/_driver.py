@@ -32,17 +32,19 @@ from xda.analysis._observation_pass import (
     without,
 )
 from xda.analysis._plan import Plan
-from xda.analysis._screening import screen
-from xda.analysis._suspect import (
+from xda.analysis._screening import is_plain, screen
+from xda.analysis._unusable import (
     NO_SPREAD,
+    NoUsableObservationError,
     fixed_values,
     has_no_spread,
+    ranges_compared,
     require_credible_buddy_check,
+    require_errors,
     require_spread,
 )
-from xda.analysis._unusable import NoUsableObservationError, ranges_compared, require_errors
 from xda.inflation._base import ONLY_STEP, Learned, Prior, Step
-from xda.observations._flags import Flag
+from xda.observations._flags import SUSPECT, Flag
 from xda.observations._join import notes_of
 
 _Found = TypeVar("_Found")
@@ -271,8 +273,14 @@ def _applied(
 
 
 def passes_screening(outcome: Outcome, values: np.ndarray) -> bool:
-    """Tell whether the screening would pass all of some other values of the same observations."""
+    """Tell whether the screening would pass other values of a linear analysis's observations."""
     observed = outcome.observed
-    assert observed.ensemble is not None
-    other = compare(observed.plan, observed.ensemble.prior, values, observed.prediction.cells)
-    return screened(observed.plan, OnePart(other)).joined() is other
+    plan, ensemble = observed.plan, observed.ensemble
+    assert ensemble is not None
+    rows = ensemble.used.rows
+    if not (plan.types.has_limits or np.isin(observed.flags, SUSPECT).any()):
+        change = (values - observed.values)[rows] * plan.network.scale[rows] / ensemble.error
+        if is_plain((ensemble.d + change) / np.sqrt(observed.variances + 1)):
+            return True
+    other = compare(plan, ensemble.prior, values, observed.prediction.cells)
+    return screened(plan, OnePart(other)).joined() is other

@@ -7,10 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from xda.analysis._anamorphosis import at_cells
-from xda.analysis._buddy import fail_buddy_check
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Adaptive
 from xda.analysis._increments import Update
+from xda.analysis._patches import fail_buddy_check
 from xda.analysis._plan import Plan
 from xda.analysis._screening import ByType, Values, impossible, is_plain
 from xda.inflation._base import Learned, Prior

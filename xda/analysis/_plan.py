@@ -15,7 +15,7 @@ from xda.analysis._ensemble import Order, Reports, UsedObservations
 from xda.analysis._filter import Adaptive, AdaptiveBias, AdaptiveLocalization, Filter
 from xda.analysis._groups import Groups
 from xda.analysis._members import MemberCheck
-from xda.analysis._observed_types import RowsByType, rows_by_type
+from xda.analysis._screening import RowsByType, rows_by_type
 from xda.analysis._setup import Options, Setup
 from xda.analysis._state_pass import StatePass
 from xda.conventions._registry import layout_of

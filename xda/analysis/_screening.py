@@ -9,14 +9,16 @@ The observations may be in several parts, on the workers of a cluster. Only a sa
 suspects leave their parts, and the verdict is the same however they are divided.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import NamedTuple, Protocol, TypeAlias, TypeVar
 
 import numpy as np
+import pandas as pd
 
 from xda.kernels._noise import combine
 from xda.observations._flags import Flag, Rejection
-from xda.quantities._ranges import Range
+from xda.observations._network import Network
+from xda.quantities._ranges import ANY, Range, range_of
 
 _PLAIN = 4.0  # standard deviations from the prior, within which no value is doubted
 _GROSS = 5.0  # s
@@ -27,6 +29,7 @@ _NEIGHBOURS = 4
 _SAMPLE = 50_000  # observations of one type, from which its medians are found
 
 _Found = TypeVar("_Found")
+_SMALLEST_GROUP = 5  # observations, from which a group with a bias of its own has its own median
 
 
 class Values(NamedTuple):
@@ -342,3 +345,30 @@ def _is_gross(suspects: Values, nearest: np.ndarray, usual: _Typical) -> np.ndar
     steps = np.sort(np.append(distance[is_confirmed], _GROSS))
     is_cut_off = (steps[1:] > _ABSURD) & (steps[1:] > 2 * steps[:-1])
     return np.asarray(~is_confirmed | (distance >= steps[1:][is_cut_off].min(initial=np.inf)))
+
+
+class RowsByType(NamedTuple):
+    """The types, and for each observation the number of its type and its possible values."""
+
+    types: list[ObservedType]
+    number: np.ndarray
+    has_limits: bool  # whether any type has values that are impossible
+
+
+def rows_by_type(network: Network, biased_by: Hashable | None) -> RowsByType:
+    """Give a type to each variable in each unit. ``biased_by`` is a column that divides them."""
+    numbers: dict[ObservedType, int] = {}
+    number = np.zeros(network.observations.size, np.int64)
+    for group in network.comparison.groups:
+        known = range_of(group.quantity)
+        kind = ObservedType(repr(group.name), group.quantity.units, known, group.assumes_units)
+        number[group.rows] = numbers.setdefault(kind, len(numbers))
+    types = list(numbers)
+    if biased_by is not None and len(number):
+        column = network.observations.column(biased_by).values
+        groups = pd.Series(number).groupby([number, column], sort=False).indices
+        for rows in (rows for rows in groups.values() if len(rows) >= _SMALLEST_GROUP):
+            kind = types[number[rows[0]]]
+            number[rows] = len(types)
+            types.append(kind._replace(label=f"{kind.label} with {biased_by} {column[rows[0]]}"))
+    return RowsByType(types, number, any(kind.range.possible != ANY for kind in types))
