@@ -63,7 +63,8 @@ def copy(folder):
 
 
 def analysed(prior, case, obs):
-    method = {"ensrf": xda.ensrf, "analyze": xda.analyze}.get(case.partition("-")[0], xda.letkf)
+    name = case.partition("-")[0]
+    method = getattr(xda, name if name in ("ensrf", "analyze") else "letkf")
     return method(prior, obs, **CASES[case])
 
 
@@ -95,7 +96,7 @@ def main(folder, cases):
     if not (folder / "prior").exists():
         write_prior(folder / "prior")
     corner = xda.open_ensemble(folder / "prior").isel(lat=slice(200, 220), lon=slice(20))
-    base = min(seconds(copy, folder) for _ in range(2))
+    base = min(seconds(copy, folder) for _ in range(3))
     print(f"xda {xda.__version__}. Copying with xarray takes {base:.1f} s.")
     print(f"open_ensemble and to_netcdf: {seconds(files_to_files, folder, None, obs) / base:.1f}")
     for case in cases:

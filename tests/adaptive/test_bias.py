@@ -203,6 +203,8 @@ def test_the_command_carries_the_bias_and_records_the_setting(tmp_path, monkeypa
         "prior.nc",
         "--observations",
         "obs.nc",
+        "--method",
+        "letkf",
         "--localization",
         "none",
         "--result",

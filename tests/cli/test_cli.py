@@ -187,7 +187,7 @@ def test_a_result_carries_what_was_learned_to_the_next_run(xda_):
     assert_same(found.learned, expected.learned)
     assert_allclose(found.observations.analysis_mean, expected.observations.analysis_mean)
     assert re.search(
-        r"(?s)letkf.*4 used, 2 rejected.*Learned: 't_inflation'", xda_("inspect r.nc")[1]
+        r"(?s)analyze.*4 used, 2 rejected.*Learned: 't_inflation'", xda_("inspect r.nc")[1]
     )
 
 
@@ -243,7 +243,7 @@ MISTAKES = {
     f"{JOB} --localization 'gausian(5 km)'": "Did you mean 'Gaussian'?",
     f"{JOB} --vertical-localization 5hPa": "needs --localization as well",
     f"{JOB} --method lektf": "Did you mean 'letkf'?",
-    f"{JOB} --serial": "--serial has no meaning for --method letkf",
+    f"{JOB} --method letkf --serial": "--serial has no meaning for --method letkf",
     f"{JOB} --method oi": "--method oi needs --static",
     f"{NEAR} --method chef --static prior.nc": "--static: 'prior.nc' is no static covariance",
     f"{NEAR} --method chef --static-weight 0.3": "static= is --static",
@@ -417,7 +417,7 @@ def test_real_forecasts_improve_at_withheld_stations_and_the_command_agrees(xda_
     assert float(scores["analysis_rmse"][0]) == pytest.approx(2.5, abs=0.1)
     status, _, _ = xda_(
         f"analyze '{files}' --observations '{stations}' --variable t2m --value observation "
-        "--error-std 1.5 --localization '150 km' --output out.nc"
+        "--error-std 1.5 --method letkf --localization '150 km' --output out.nc"
     )
     found, expected = xr.load_dataset("out.nc"), prior.da.letkf(obs, localization="150 km")
     assert status == 0

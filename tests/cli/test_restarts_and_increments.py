@@ -11,7 +11,10 @@ import xda
 from xda.cli import main
 from xda.io.ensemble._stack import Stack
 
-JOB = "analyze run --grid grid.nc --observations obs.csv --localization 300km --update t u"
+JOB = (
+    "analyze run --grid grid.nc --observations obs.csv --method letkf --localization 300km "
+    "--update t u"
+)
 
 
 @pytest.fixture

@@ -272,7 +272,7 @@ def test_from_the_command_line(tmp_path, monkeypatch):
         json.dumps(json.loads(recorded)["localization"]): Localization(supports(prior)),
     }
     for number, (text, localization) in enumerate(cases.items()):
-        job = f"analyze prior.nc --observations obs.nc --output {number}.nc --localization"
-        assert main([*shlex.split(job), text]) == 0
+        job = f"analyze prior.nc --observations obs.nc --output {number}.nc --method letkf"
+        assert main([*shlex.split(job), "--localization", text]) == 0
         expected = prior.da.letkf(obs, localization=localization)
         assert_allclose(xr.load_dataset(f"{number}.nc").t, expected.t, rtol=1e-12)

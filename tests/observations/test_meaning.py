@@ -124,6 +124,10 @@ def test_a_profile_does_not_go_into_a_field_without_levels():
         analysed(field([15, 15]), cast)
     with pytest.raises(ValueError, match="has no levels"):
         analysed(field([15, 15]), observe([15.0, 14], x=0, pressure=[1000.0, 700]))
+    with pytest.raises(ValueError, match="has no levels"):
+        analysed(field([15, 15]), observe([15.0, 14], x=[0, 1], pressure=[850.0, 500]))
+    barometers = observe([15.0, 14], x=[0, 1], pressure=[1000.0, 843.2])
+    assert not analysed(field([15, 15]), barometers).observations["flag"].any()
     stations = observe([15.0, 14], x=[0, 1], altitude=[20.0, 1800])
     assert not analysed(field([15, 15]), stations).observations["flag"].any()
 

@@ -132,7 +132,8 @@ def test_row_order_and_chunks_do_not_matter(reduce):
 
 @pytest.mark.parametrize("reduce", [xda.superob, xda.thin])
 def test_unusable_rows_are_counted_and_left_out(reduce):
-    obs = make([1, NAN, 5, 7], latitude=[0.1, 0, NAN, 0], longitude=0.3, error_std=[1, 1, 1, NAN])
+    errors = [1, 1, 1, np.inf]
+    obs = make([1, NAN, 5, 7], latitude=[0.1, 0, NAN, 0], longitude=0.3, error_std=errors)
     fewer = reduce(obs, "500 km")
     assert (fewer["value"], fewer["latitude"], fewer["longitude"]) == (1, 0.1, 0.3)
     assert fewer.attrs["xda_observations_unusable"] == 3
@@ -173,3 +174,13 @@ def test_a_refusal_names_the_keyword_and_its_value(keywords):
     ((name, value),) = keywords.items()
     with pytest.raises(ValueError, match=f"{name}={value!r}"):
         xda.superob(make([1], latitude=0, longitude=0, depth="5 m"), **keywords)
+
+
+def test_rows_without_an_error_are_merged_with_each_other():
+    obs = make([1.0, 2, 6, 20], x=[0, 4, 8, 1], error_std=[NAN, NAN, NAN, 2])
+    merged = xda.superob(obs, 10).sortby("value")
+    assert_allclose(merged["value"], [3, 20])
+    assert_allclose(merged["error_std"], [NAN, 2])
+    assert_array_equal(xda.thin(obs, 10).sortby("value")["value"], [2, 20])
+    unstated = xda.make_observations(variable="t", value=[1.0, 2, 6], x=[0, 4, 8])
+    assert_allclose(xda.superob(unstated, 10)["value"], [3])

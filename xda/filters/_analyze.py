@@ -250,7 +250,7 @@ def _described(one: ObservedField, values: Values, offset: float | None) -> dict
 def _assumed(fields: Sequence[tuple[ObservedField, Values]]) -> str:
     """Say what was assumed for the fields that have too few observations."""
     return "\n".join(
-        f"{one.label!r} is observed at only {values[ASSUMED]:g} places, and a fit takes {FEWEST}. "
+        f"{one.label!r} is observed at too few places, {values[ASSUMED]:g}; a fit takes {FEWEST}. "
         + (
             "The static covariance is mostly assumed."
             if STATIC in values

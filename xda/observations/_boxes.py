@@ -46,13 +46,13 @@ def in_boxes(
     time: Duration,
     by: str | Sequence[str] | None,
 ) -> BoxedRows:
-    """Group the rows that have a value, an error and a horizontal position."""
+    """Group the rows that have a value and a horizontal position."""
     dataset = observations.dataset
     names = [n for n, c in dataset.coords.items() if c.dims in (("obs",), ()) and n != "obs"]
     own = [Coordinate.of(name, dataset.variables[name]) for name in names]
     own = [c for c in own if c.kind != "member" and c.name not in ("variable", "units")]
     places, cuts = _horizontal(observations, own, horizontal)
-    usable = np.isfinite(observations.value) & np.isfinite(observations.error_std)
+    usable = np.isfinite(observations.value) & ~np.isinf(observations.error_std)
     for cut in cuts:
         usable &= np.isfinite(cut.key)
     cuts += _vertical(observations, [c for c in own if c.is_vertical], vertical)
@@ -60,6 +60,7 @@ def in_boxes(
     labels = [c.name for c in own if c not in places and not c.is_vertical and c.kind != "time"]
     kinds = [_ranks(np.array(words, object))[codes] for codes, words in _kinds(observations)]
     keys = [*kinds, *(_ranks(observations.column(n).values) for n in (*_by(dataset, by), *labels))]
+    keys.append(np.isnan(observations.error_std))  # an unknown error gives no weight to compare
     ties = [observations.value, *(_ranks(observations.column(c.name).values) for c in own)]
     if "predicted" in dataset.variables:
         predicted = dataset.variables["predicted"].transpose("obs", ...).values
@@ -73,7 +74,8 @@ def in_boxes(
     rows = np.flatnonzero(usable)
     box = _numbered([key[rows] for key in (*keys, *(cut.key for cut in cuts))])
     distance = sum((np.nan_to_num(cut.offset) ** 2 for cut in cuts), np.zeros(observations.size))
-    order = _sorted(box, [tie[rows] for tie in (observations.error_std, distance.round(9), *ties)])
+    errors = np.nan_to_num(observations.error_std)
+    order = _sorted(box, [tie[rows] for tie in (errors, distance.round(9), *ties)])
     return BoxedRows(rows[order], np.flatnonzero(np.diff(box[order], prepend=-1)), own)
 
 

@@ -25,6 +25,7 @@ _SURFACE_LAYER = 10.0  # metres, within which a value counts as one at the surfa
 #: For a height and a pressure: by how much two reports from one place may differ, and the limit
 #: beyond which no station lies. The units are metres upward and Pa.
 _STATIONS = {"height": (300.0, 6000.0), "pressure": (3000.0, 45000.0)}
+_STANDARD_LEVELS = 2500.0  # Pa; they are multiples of this, unlike the pressures at stations
 #: Beside these quantities, a depth is that of the water or the snow, and no position.
 _OF_A_COLUMN = re.compile(r"sea_floor|sea_ice|snow|wave|_(height|elevation)")
 #: The coordinates that count xda's own steps.
@@ -202,6 +203,8 @@ def _is_aloft(
     if coordinate.kind == "pressure" and not coordinate.units:
         z = np.where(z < 1100, 100 * z, z)
     is_beyond = z > limit if coordinate.kind == "height" else z < limit
+    if coordinate.kind == "pressure" and (levels := np.unique(z[np.isfinite(z)])).size > 1:
+        is_beyond |= not (levels.round() % _STANDARD_LEVELS).any()
     return bool(is_beyond.any() and not may_localize) or is_profile(at, z, rows, xyz, spread)
 
 

@@ -30,14 +30,15 @@ def superob(
     Values, positions and ``predicted`` are averaged with weights w ∝ 1/σ² that add up to 1. The
     mean's error variance is (1 − c) Σ w²σ² + c (Σ wσ)², where c is ``correlation``. Observations
     of different quantities, in different units, or that differ in a coordinate for which no size
-    is given, are never merged. The result does not depend on the order of the rows. Observations
-    with an ``error_correlation`` can only be thinned.
+    is given, are never merged. Those without an error are merged only with each other, with equal
+    weights. The result does not depend on the order of the rows. Observations with an
+    ``error_correlation`` can only be thinned.
 
     Parameters
     ----------
     obs : xarray.Dataset
-        Observations. Those without a value, an error or a horizontal position are left out, and
-        counted in the attribute ``xda_observations_unusable``.
+        Observations. Those without a value or a horizontal position are left out, and counted
+        in the attribute ``xda_observations_unusable``.
     horizontal : str or float, optional
         The side of a box: ``"50 km"`` or ``"0.5 degrees"`` of arc; for ``x`` and ``y``, also a
         number in their units. Boxes are nearly square at every latitude.
@@ -79,10 +80,9 @@ def superob(
         )
     boxes = in_boxes(observations, horizontal, vertical, time, by)
     mean = _Mean(boxes, observations.error_std)
-    averaged: dict[Hashable, np.ndarray] = {
-        "value": mean(observations.value, observations.periods),
-        "error_std": mean.error(correlation),
-    }
+    averaged: dict[Hashable, np.ndarray] = {"value": mean(observations.value, observations.periods)}
+    if "error_std" in dataset.variables:
+        averaged["error_std"] = mean.error(correlation)
     averaged |= _positions(observations, boxes, mean)
     merged = dataset.isel(obs=mean.first).drop_vars("obs", errors="ignore")
     for name, variable in dataset.variables.items():
@@ -124,8 +124,8 @@ def thin(
     Parameters
     ----------
     obs : xarray.Dataset
-        Observations. Those without a value, an error or a horizontal position are left out, and
-        counted in the attribute ``xda_observations_unusable``.
+        Observations. Those without a value or a horizontal position are left out, and counted
+        in the attribute ``xda_observations_unusable``.
     horizontal, vertical, time, by : optional
         The boxes, as for `superob`.
 
@@ -162,7 +162,7 @@ class _Mean:
         )
         self.error_std = error_std[self.rows]
         # Relative to the box's smallest error, so that no weight overflows.
-        self.weight = (error_std[self.first][self.box] / self.error_std) ** 2
+        self.weight = np.nan_to_num(error_std[self.first][self.box] / self.error_std, nan=1) ** 2
         self.norm = self.total(self.weight)
 
     def total(self, ordered: np.ndarray) -> np.ndarray:
