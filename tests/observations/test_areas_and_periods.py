@@ -167,8 +167,9 @@ def test_the_command_reads_periods_and_records_the_footprint(tmp_path, monkeypat
     table = {"from": ["2020-01-01 00:00"], "to": "2020-01-02 00:00", "x": 1, "rain": 9.0}
     pd.DataFrame(table).to_csv("gauges.csv", index=False)
     command = """analyze prior.nc --observations gauges.csv --variable rain --error-std 1
-        --method letkf --observation-option "time_bounds=[from, to]" --observation-option cell_method=sum
-        --operator "Footprint(1.2)" --localization none --output out.nc --result fit.csv"""
+        --observation-option "time_bounds=[from, to]" --observation-option cell_method=sum
+        --operator "Footprint(1.2)" --method letkf --localization none
+        --output out.nc --result fit.csv"""
     assert not main(shlex.split(command))
     found = xr.load_dataset("out.nc")
     settings = json.loads(found.attrs["xda_settings"])
