@@ -190,7 +190,7 @@ def test_repeated_reports_of_a_station_do_not_pass_for_accuracy():
 
 
 def test_too_few_observations_need_errors_and_then_are_taken_at_their_word():
-    with pytest.raises(ValueError, match=r"only 3 places.*error_std="):
+    with pytest.raises(ValueError, match=r"too few places, 3,.*error_std="):
         line().da.analyze(observe([2.0, 9.0, 15.0], error_std=None))
     obs = observe([2.0, 9.0, 15.0])
     result = line().da.analyze(obs, localization=5, full_output=True)

@@ -1,7 +1,6 @@
 import contextlib
 import hashlib
 import json
-import os
 import subprocess
 import sys
 import time
@@ -307,7 +306,7 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path):
     with subprocess.Popen(command, cwd=Path(__file__).parent, stdin=subprocess.PIPE) as child:
         try:
             # Until there is one checkpoint, and the next is being written.
-            while not (path.exists() and any(tmp_path.glob(".xda-*"))):
+            while not (path.exists() and any(tmp_path.glob(".xda-*/new"))):
                 assert child.poll() is None
                 assert time.monotonic() < deadline
                 time.sleep(0.001)
@@ -321,7 +320,9 @@ def test_a_killed_run_resumes_bit_for_bit(tmp_path):
     assert_same(resumed, long_run(None, seed=int(saved.analysis.attrs["xda_cycle_seed"])))
     assert_same(resumed, long_run(path))
     assert_same(resumed, xda.open_checkpoint(path))
-    assert os.listdir(tmp_path) == ["run.nc"]
+    # A kill in the instant when a draft's folder is made or removed leaves it there, but empty.
+    left = [file for file in tmp_path.rglob("*") if file.is_file() and file.stat().st_size]
+    assert left == [path]
 
 
 @pytest.mark.parametrize("lazy", [False, True])
