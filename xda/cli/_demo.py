@@ -27,7 +27,7 @@ def demo(options: Namespace) -> None:
     """Write the files, run the command on them, and score its output against the truth."""
     if options.cycle:
         return demo_cycle(options)
-    folder = Path(options.folder).expanduser()
+    folder = Path(options.folder or "xda-demo").expanduser()
     with naming_flags({"path": "the path"}):
         _check_free(folder)
         truth = _write_inputs(folder)

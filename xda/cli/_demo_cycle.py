@@ -65,7 +65,7 @@ print("Done after", settings["seconds"], "seconds.")
 
 def demo_cycle(options: Namespace) -> None:
     """Write the case, cycle it, and compare the speed that it finds with the true one."""
-    folder = Path(options.folder).expanduser()
+    folder = Path(options.folder or "xda-demo-cycle").expanduser()
     file = folder / "run.toml"
     if not (file.is_file() and file.read_text(errors="replace").startswith(_FIRST_LINE)):
         if folder.exists() and any(folder.iterdir()):

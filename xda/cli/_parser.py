@@ -237,7 +237,7 @@ def parser() -> argparse.ArgumentParser:
 
     demo = command("demo", "write made-up files, and analyse them", "[FOLDER]")
     demo.add_argument(
-        "folder", nargs="?", default="xda-demo", metavar="FOLDER", help="default xda-demo"
+        "folder", nargs="?", metavar="FOLDER", help="default xda-demo, or xda-demo-cycle"
     )
     demo.add_argument("--cycle", action="store_true", help="write a small model, and cycle it")
     return top
