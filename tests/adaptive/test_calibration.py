@@ -123,6 +123,20 @@ def test_the_mean_is_the_hybrid_kalman_update():
     assert_allclose(analysis["u"].mean("member"), mean + B @ np.linalg.solve(S, d), atol=1e-7)
 
 
+@pytest.mark.parametrize("chunks", [200, 37])
+def test_what_the_static_part_takes_from_the_ensemble_is_kept_for_other_variables(chunks):
+    prior, obs, _ = twin(members=8)
+    prior["v"] = prior["u"].roll(x=2)
+    variance = float(prior["u"].sel(x=obs["x"]).var("member", ddof=1).mean())
+    fitted = {"inflation": 0.6, "error of u": 0.4, "static std": 0.8 * variance**0.5}
+    fitted |= {"static horizontal": 20.0, "static smoothness": 0.5}
+    keywords = {"calibration": {"u": fitted}, "localization": 15}
+    analysis = prior.chunk(x=chunks).da.analyze(obs, **keywords)
+    plain = prior.da.letkf(obs.assign(error_std=0.4), localization=15)
+    assert_allclose(analysis["v"], plain["v"], atol=1e-9)
+    assert_allclose(analysis["u"], prior[["u"]].da.analyze(obs, **keywords)["u"], atol=1e-9)
+
+
 def test_a_flawed_ensemble_gets_a_better_mean_and_an_honest_spread():
     errors, spreads, plain = [], [], []
     for seed in range(4):

@@ -106,7 +106,7 @@ def number(value: float | str) -> str:
     """Write a count whole, and any other number to three digits. Text stays as it is."""
     if isinstance(value, str | int | np.integer):
         return str(value)
-    return "-" if math.isnan(value) else f"{value:.3g}"
+    return "-" if math.isnan(value) else f"{float(f'{value:.3g}'):g}"
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,11 +23,11 @@ from xda.adaptive._observed_fields import (
 )
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._filter import Calibrated, InflationKind
-from xda.analysis._increments import PRIOR, Notes, Update
+from xda.analysis._increments import PRIOR, Increments, Notes, Update
 from xda.analysis._patches import PriorCovariance, StaticTerm
 from xda.covariance._bind import Static
 from xda.filters._analyze_rule import CalibratedIncrements, surroundings
-from xda.filters._analyze_static import FieldCovariance, static_part
+from xda.filters._analyze_static import FieldCovariance, static_part, with_restored_variance
 from xda.filters._letkf import LETKF
 from xda.filters._registry import register_filter
 from xda.filters.shared._covariances import static_covariance
@@ -169,9 +169,11 @@ class Analyze(LETKF):
         if ensemble.members > 1:
             update = super().compute_weights(self._for_letkf(replace(ensemble, d=static.left)))
             local = update.rules[PRIOR]
-        inflation = _by_variable(fields, ensemble)
-        where = surroundings(fields, ensemble) if (inflation != 1).any() else None
-        rule = CalibratedIncrements(local, inflation, where, static.rules)
+        rule = replace(_inflated(local, fields, ensemble), static=static.rules)
+        if local and (restored := with_restored_variance(fields, ensemble, static.left)):
+            method = replace(self, **update.chosen)  # type: ignore[arg-type]
+            local = LETKF.compute_weights(method, self._for_letkf(restored.ensemble)).rules[PRIOR]
+            rule = replace(rule, elsewhere=_inflated(local, restored.fields, ensemble))
         table = {one.label: _described(one, v, static.offsets.get(one.label)) for one, v in fields}
         notes = Notes(calibration=json.dumps(table), assumed=_assumed(fields))
         return replace(update, rules={PRIOR: rule}) + Update(inputs=static.inputs, notes=notes)
@@ -204,6 +206,15 @@ def _with_fitted_errors(
             "observations an error_std, or leave calibration= out."
         )
     return np.asarray(errors)
+
+
+def _inflated(
+    local: Increments | None, fields: Sequence[tuple[ObservedField, Values]], ensemble: ObsEnsemble
+) -> CalibratedIncrements:
+    """Return the LETKF's increments of members that are inflated around the observations."""
+    inflation = _by_variable(fields, ensemble)
+    where = surroundings(fields, ensemble) if (inflation != 1).any() else None
+    return CalibratedIncrements(local, inflation, where)
 
 
 def _by_variable(

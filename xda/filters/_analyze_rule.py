@@ -84,6 +84,10 @@ class StaticRule(ABC):
     def on(self, columns: Columns) -> tuple[np.ndarray, np.ndarray]:
         """Return both, on (point, row)."""
 
+    def presence(self, columns: Columns) -> np.ndarray:
+        """Return 1 where it holds and 0 where it does not, on (point, row)."""
+        return np.ones(columns.X.shape[:2])
+
     @abstractmethod
     def near(self, xyz: np.ndarray) -> Self:
         """Keep only what is needed at some points."""
@@ -119,6 +123,12 @@ class FittedPart(StaticRule):
             between = self.variance * around * (1 - resolved)
             variance[:, rows] = between / (1 + between * self.precision.on(own)[..., 0])
         return increment, variance
+
+    def presence(self, columns: Columns) -> np.ndarray:
+        presence = np.zeros(columns.X.shape[:2])
+        if len(rows := np.flatnonzero(np.isin(columns.batch.variable, self.variables))):
+            presence[:, rows] = self.surroundings.on(columns.take(rows))[..., 0].clip(max=1)
+        return presence
 
     def near(self, xyz: np.ndarray) -> Self:
         return replace(self, sums=self.sums.near(xyz), precision=self.precision.near(xyz))
@@ -161,7 +171,9 @@ class CalibratedIncrements(Increments):
     local: Increments | None  # None for a single field
     inflation: np.ndarray  # by the number of the variable
     surroundings: WeightedSum | None  # of the observations, where the inflation holds
-    static: tuple[StaticRule, ...]
+    static: tuple[StaticRule, ...] = ()
+    #: The ensemble's part for the variables and levels that have no static part, if it differs.
+    elsewhere: Increments | None = None
 
     def add(self, columns: Columns, out: np.ndarray) -> None:
         """Add the increments to ``out``."""
@@ -173,6 +185,12 @@ class CalibratedIncrements(Increments):
             around = self.surroundings.on(columns).clip(max=1)
             growth = (self.inflation[columns.batch.variable, None] - 1) * around
             change += growth.astype(X.dtype) * (X + change)
+        if self.elsewhere:
+            absence = 1 - np.max([part.presence(columns) for part in self.static], axis=0)
+            if len(rows := np.flatnonzero(absence.any(axis=0))):
+                other = np.zeros_like(own := change.take(rows, axis=1))
+                self.elsewhere.add(columns.take(rows), other)
+                change[:, rows] += absence[:, rows, None] * (other - own)
         for part in self.static:
             increment, variance = part.on(columns)
             if self.local:
@@ -183,7 +201,8 @@ class CalibratedIncrements(Increments):
     def near(self, xyz: np.ndarray) -> Self:
         """Keep only what is needed at some points."""
         static = tuple(part.near(xyz) for part in self.static)
-        return replace(self, local=self.local and self.local.near(xyz), static=static)
+        local, elsewhere = (rule and rule.near(xyz) for rule in (self.local, self.elsewhere))
+        return replace(self, local=local, static=static, elsewhere=elsewhere)
 
     @property
     def values_at_once(self) -> int:

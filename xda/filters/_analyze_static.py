@@ -13,7 +13,7 @@ import numpy as np
 
 from xda._arrays import Arrays
 from xda.adaptive._calibration import GAP, UNRESOLVED
-from xda.adaptive._likelihood import OFFSET, STATIC, Values
+from xda.adaptive._likelihood import INFLATION, OFFSET, STATIC, Values
 from xda.adaptive._observed_fields import ObservedField
 from xda.analysis._ensemble import ObsEnsemble
 from xda.analysis._increments import PRIOR, StateInput
@@ -130,3 +130,35 @@ def _precision(static: FieldCovariance, values: Values) -> WeightedSum:
         sources = Neighbourhood(sources.sites, replace(sources.weighting, horizontal=Wendland(gap)))
     inverse = (static.Y**2).mean(axis=1, keepdims=True) / values[STATIC] ** 2
     return WeightedSum(sources, (inverse * bool(gap),))
+
+
+class Restored(NamedTuple):
+    """What the LETKF is given for the variables and levels that have no static part."""
+
+    fields: Sequence[tuple[ObservedField, Values]]
+    ensemble: ObsEnsemble
+
+
+def with_restored_variance(
+    fields: Sequence[tuple[ObservedField, Values]], ensemble: ObsEnsemble, left: np.ndarray
+) -> Restored | None:
+    """Give back to the ensemble the variance that the static part took from it, if it took any.
+
+    A fit may deflate a sound ensemble, because a smooth covariance has no sampling noise. That
+    says nothing of the other variables, which only the ensemble can reach. They keep their spread,
+    and get the same share of the static part's innovations.
+    """
+    Y, d, restored = ensemble.Y.copy(), left.copy(), []
+    for one, values in fields:
+        rows, factor = one.rows(ensemble), values.get(INFLATION, 1.0)
+        if STATIC in values and 0 < factor < 1:
+            kept = (Y[rows] ** 2).sum() / (ensemble.members - 1)
+            slopes = (one.slopes(ensemble) ** 2).sum()
+            static, offset = (slopes * values.get(name, 0.0) ** 2 for name in (STATIC, OFFSET))
+            if taken := min(static, kept / factor**2 - kept):
+                growth = np.sqrt(1 + taken / kept)
+                Y[rows] *= growth
+                d[rows] += taken / (static + offset) * (ensemble.d - left)[rows]
+                values = {**values, INFLATION: factor * growth}
+        restored.append((one, values))
+    return None if np.array_equal(d, left) else Restored(restored, replace(ensemble, Y=Y, d=d))

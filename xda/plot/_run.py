@@ -32,7 +32,7 @@ _PANELS = {
 
 def write_run_page(status: Status, path: str | os.PathLike[str]) -> None:
     """Write the time series of a run, its table and its failures."""
-    target, title = check_report(path), escape(f"The run in {status.folder.name}")
+    target, title = check_report(path), escape(f"Cycles in the folder {status.folder.name!r}")
     parts = [f"<h1>{title}</h1><p>{escape(status.headline)}</p>"]
     if status.error:
         parts.append(f'<pre class="off">{_text(status.error)}</pre>')
