@@ -121,5 +121,5 @@ def inner(function: Callable[_Arguments, _Returned]) -> Kernel[_Arguments, _Retu
 
 
 def pasted(function: Callable[_Arguments, _Returned]) -> Kernel[_Arguments, _Returned]:
-    """Paste a helper with one caller into it, so that it is not first compiled on its own."""
+    """Paste a small helper into its callers, so that it is not first compiled on its own."""
     return Kernel(function, inline="always", cache=False)

@@ -252,6 +252,23 @@ def _normalised(row: np.ndarray, B: np.ndarray, r: int) -> float:
     return total
 
 
+@pasted
+def tapered_observations(
+    links: Links, first: int, p: int, obs: Innovations, Z: np.ndarray, b: np.ndarray
+) -> None:
+    """Fill in Z and b = Zᵀz from the p observations of one site."""
+    Y, d = obs
+    K = Y.shape[1]
+    for k in range(K):
+        b[k] = 0
+    for i in range(p):
+        source, weight = np.uint64(links.source[first + i]), links.weight[first + i] / (K - 1)
+        scale, z = Y.dtype.type(math.sqrt(weight)), Y.dtype.type(weight * d[source])
+        for k in range(K):
+            Z[i, k] = scale * Y[source, k]
+            b[k] += z * Y[source, k]
+
+
 @kernel
 def _transform(
     X: np.ndarray,
@@ -263,7 +280,7 @@ def _transform(
     out: np.ndarray,
 ) -> None:
     """Update some (sites, rows) in the table's precision. Each site that is done becomes -1."""
-    (sites, rows), (Y, d), (Z, B, work, single, b, sizes) = where, obs, buffers
+    (sites, rows), (Z, B, work, single, b, sizes) = where, buffers
     R, K = len(rows), X.shape[2]
     for number in range(len(sites)):
         s, sites[number] = sites[number], -1
@@ -273,14 +290,7 @@ def _transform(
             total += sizes[r]
         if total == 0:
             continue
-        for k in range(K):
-            b[k] = 0
-        for i in range(p):
-            source, weight = np.uint64(links.source[first + i]), links.weight[first + i] / (K - 1)
-            scale, z = Y.dtype.type(math.sqrt(weight)), Y.dtype.type(weight * d[source])
-            for k in range(K):
-                Z[i, k] = scale * Y[source, k]
-                b[k] += z * Y[source, k]
+        tapered_observations(links, first, p, obs, Z, b)
         size = _normalised(b, B, R)
         place = _change(Z, B, p, table, work, single)
         if place < 0:
@@ -290,7 +300,7 @@ def _transform(
         for k in range(K):
             b[k] = size * (B[R, k] + F[np.uint64(R * K + k)])
         for r in range(R):
-            mean, row = Y.dtype.type(0), np.uint64(rows[r])
+            mean, row = obs[0].dtype.type(0), np.uint64(rows[r])
             for k in range(K):
                 mean += (B[r, k] + F[np.uint64(r * K + k)]) * b[k]
             for k in range(K):

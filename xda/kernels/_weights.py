@@ -4,7 +4,6 @@ With M and A as in `_transform`, A^−½ − I is a polynomial in M. In the form
 Stockmeyer (1973), one of degree 3 n + 2 takes n + 2 products of matrices.
 """
 
-import math
 from functools import cache
 
 import numpy as np
@@ -12,7 +11,14 @@ import numpy as np
 from xda.kernels._jit import inner, kernel
 from xda.kernels._product import PLAIN, SYMMETRIC, TRANSPOSED, product
 from xda.kernels._search import Links
-from xda.kernels._transform import ROOT, Innovations, aligned, completed, series
+from xda.kernels._transform import (
+    ROOT,
+    Innovations,
+    aligned,
+    completed,
+    series,
+    tapered_observations,
+)
 
 _TOLERANCE = 2e-3  # a bound on the relative error, which is mostly a fifth of that
 _MOST_TERMS = 18  # with more, float32 could not sum the powers
@@ -51,21 +57,14 @@ def _weights(
     is_left: np.ndarray,
 ) -> None:
     """Fill in the matrix of each node. Mark those whose spectrum is too wide."""
-    (Y, d), (limits, coefficients), (Z, work, vectors) = obs, polynomials, buffers
-    K, single = Y.shape[1], np.float32
+    (limits, coefficients), (Z, work, vectors) = polynomials, buffers
+    K, single = obs[0].shape[1], np.float32
     U, square, cube, b, w = work[0], work[1], work[2], vectors[0], vectors[1]
     for node in range(len(T)):
         first, p = links.start[node], links.start[node + 1] - links.start[node]
         if p == 0:
             continue
-        for k in range(K):
-            b[k] = 0
-        for i in range(p):
-            source, weight = np.uint64(links.source[first + i]), links.weight[first + i] / (K - 1)
-            scale, z = single(math.sqrt(weight)), single(weight * d[source])
-            for k in range(K):
-                Z[i, k] = scale * Y[source, k]
-                b[k] += z * Y[source, k]
+        tapered_observations(links, first, p, obs, Z, b)
         product(Z, Z, U, (K, p, K), TRANSPOSED + SYMMETRIC)
         bound, blocks = completed(U, K), 0
         while blocks < len(limits) and not bound <= limits[blocks]:
