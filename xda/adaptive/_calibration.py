@@ -104,9 +104,9 @@ def _require_errors(field: ObservedField, sample: Sequence[Sampled], before: _Ex
         stated = np.hstack([[], *(s.stated[s.types[name]] for s in sample if name in s.types)])
         if len(stated) < FEWEST and not stated.all():
             raise ValueError(
-                f"{kind.label!r} is observed at too few places, {len(stated)}, and it takes "
-                f"{FEWEST} to estimate the error of its observations. Give error_std= when you "
-                "make or open them."
+                f"{kind.label!r} is observed at too few places, {len(stated)}, to estimate the "
+                f"error of its observations. That takes {FEWEST} places. Give error_std= when you "
+                "make or open the observations."
             )
 
 

@@ -252,7 +252,7 @@ def _likely_cause(absurd: Values) -> str:
     units = "Give their units with units=, and the variable's as its attribute."
     value, mean = float(np.median(np.abs(absurd.value))), float(np.median(np.abs(absurd.mean)))
     if abs(abs(np.median(absurd.innovation)) - 273.15) < 40:
-        return f"The likely cause is degC on one side and K on the other. {units}"
+        return f"The likely cause is degF or degC on one side and K on the other. {units}"
     if len(absurd.rows) > 2 and np.ptp(absurd.value) == 0 < np.ptp(absurd.mean):
         return (
             f"The likely cause is that {absurd.value[0]:g} stands for a missing value. Declare it "

@@ -142,11 +142,12 @@ class Restored(NamedTuple):
 def with_restored_variance(
     fields: Sequence[tuple[ObservedField, Values]], ensemble: ObsEnsemble, left: np.ndarray
 ) -> Restored | None:
-    """Give back to the ensemble the variance that the static part took from it, if it took any.
+    """Undo the fitted deflation for variables that have no static part. Return None if it is nil.
 
-    A fit may deflate a sound ensemble, because a smooth covariance has no sampling noise. That
-    says nothing of the other variables, which only the ensemble can reach. They keep their spread,
-    and get the same share of the static part's innovations.
+    The fit may shrink a sound ensemble and put static variance in its place, because a static
+    covariance has no sampling noise. Unobserved variables are corrected only through the ensemble,
+    so they would lose both increment and spread. For them, that variance counts as the ensemble's
+    again, and the LETKF also gets the part of the innovations that it had explained.
     """
     Y, d, restored = ensemble.Y.copy(), left.copy(), []
     for one, values in fields:

@@ -343,7 +343,7 @@ def relation(source: Quantity, target: Quantity, at: Surroundings) -> Relation |
     if not first or not second or is_same_name(first, second):
         return next(filter(None, (find(source, target, at) for find in _BY_UNITS)), None)
     if (family := _family_of(first, second)) is None:
-        raise NotComparableError("They are different quantities.")
+        raise NotComparableError(f"{first} and {second} are different quantities.")
     if family.find in (_water, _geopotential, _dissolved) and not (source.units and target.units):
         raise NotComparableError("To convert between these, both need their units.")
     return family.find(source, target, at) if family.find else None
